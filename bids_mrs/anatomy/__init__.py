@@ -1,0 +1,1 @@
+"""Voxel masks, segmentation and tissue fractions."""

@@ -1,0 +1,1 @@
+"""Peak fits and linear-combination modelling."""

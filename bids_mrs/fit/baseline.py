@@ -1,0 +1,68 @@
+"""Weights and baselines for one combination. The baseline is solved in closed form and never iterated."""
+
+import numpy as np
+
+from bids_mrs.numerics import cubic_splines
+from bids_mrs.spectrum import Array
+
+KNOT_SPACING_PPM = 0.12
+# Smoothness scales that the data choose among, from the most flexible to nearly straight.
+SMOOTHNESS_PPM = np.geomspace(0.06, 2.0, 11)
+
+
+class Metric:
+    """Weighs real residuals [..., part, point], and discounts what a penalised spline can explain.
+
+    In the Demmler-Reinsch basis the spline's coefficients are independent, so a change of stiffness
+    only changes how much of each is absorbed.
+    """
+
+    def __init__(self, weights: Array, ppm: Array | None, kind: str, smoothness_ppm: float = 0.2) -> None:
+        self.weights, self.kind = weights, kind
+        if kind == "splines" and ppm is not None:
+            splines = cubic_splines(ppm, KNOT_SPACING_PPM) * weights[:, None]
+            gram = splines.T @ splines
+            inverse = np.linalg.inv(np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal() + gram.mean())))
+            curvature = np.diff(np.eye(len(gram)), 2, axis=0) @ inverse.T
+            roughness, directions = np.linalg.eigh(curvature.T @ curvature)
+            self.basis = splines @ inverse.T @ directions
+            self.roughness = np.clip(roughness, 0, None) * np.median(gram.sum(axis=0)) / KNOT_SPACING_PPM**4
+            self.roughness[:2] = 0
+        else:
+            line = np.vander(np.linspace(-1, 1, len(weights)), 2) * weights[:, None]
+            self.basis = np.linalg.qr(line)[0][:, : 2 if kind == "line" else 0]
+            self.roughness = np.zeros(self.basis.shape[1])
+        self.smoothness_ppm = smoothness_ppm
+
+    def absorbed(self, smoothness_ppm: float) -> Array:
+        return 1 / (1 + smoothness_ppm**4 * self.roughness)
+
+    def whiten(self, values: Array) -> Array:
+        """[row, part, point] to [row, value], such that squares sum to the penalised misfit."""
+        flat = (values * self.weights).reshape(-1, len(self.weights))
+        discount = 1 - np.sqrt(1 - self.absorbed(self.smoothness_ppm))
+        return (flat - (flat @ self.basis * discount) @ self.basis.T).reshape(len(values), -1)
+
+    def baseline(self, residual: Array) -> Array:
+        return (residual * self.weights) @ self.basis * self.absorbed(self.smoothness_ppm) @ self.basis.T / self.weights
+
+    def choose_smoothness(self, rows: Array, others: Array) -> None:
+        """Maximise the marginal likelihood, with the rest of the model free to adapt.
+
+        `rows` holds the model's derivatives and, last, the residual. `others` is their Gram matrix from
+        the other combinations and the priors.
+        """
+        if self.kind != "splines":
+            return
+        weighted = rows * self.weights
+        gram = others + np.tensordot(weighted, weighted, ((1, 2), (1, 2)))
+        smooth = weighted @ self.basis
+
+        def cost(smoothness_ppm: float) -> float:
+            absorbed = self.absorbed(smoothness_ppm)
+            taken = (smooth * np.sqrt(absorbed)).reshape(len(rows), -1)
+            left = gram - taken @ taken.T
+            factor = np.linalg.cholesky(left + 1e-9 * np.diag(gram.diagonal() + 1e-9)).diagonal()
+            return float(factor[-1] ** 2 + 2 * np.log(factor[:-1]).sum() - rows.shape[1] * np.log(1 - absorbed[2:]).sum())
+
+        self.smoothness_ppm = float(min(SMOOTHNESS_PPM, key=cost))

@@ -1,0 +1,199 @@
+"""The fitting engine: variable projection with non-negative amplitudes and Levenberg-Marquardt steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import nnls
+
+from bids_mrs.fit.baseline import Metric
+from bids_mrs.fit.components import Component
+from bids_mrs.fit.signal_model import Evaluation, SignalModel
+from bids_mrs.numerics import cubic_splines
+from bids_mrs.spectrum import Array
+
+MOST_STEPS = 30
+LOCAL_WEIGHT_PPM = 0.08
+PASS_KNOTS_PPM = 0.4
+
+
+@dataclass(frozen=True)
+class State:
+    """The best amplitudes for one set of nonlinear parameters. `design` and `residual` are whitened."""
+
+    at: Evaluation
+    amplitudes: Array
+    design: Array
+    residual: Array
+    cost: float
+
+
+class Engine:
+    """Fits the FIDs [combination, point] of one scan, whose noise SD in one time point is `noise`."""
+
+    def __init__(self, signal: SignalModel, components: list[Component], fids: Array, noise: Array) -> None:
+        self.signal, self.components, self.model = signal, components, signal.model
+        self.data = signal.observe(fids)
+        self.ppm = signal.axes.ppm[signal.band] if signal.band else None
+        gain = np.sqrt(signal.axes.points) if signal.band else 1.0
+        self.noise = np.maximum(noise * gain, 2e-5 * np.abs(self.data).max())
+        self.low, self.high, sd = np.array([(p.low, p.high, p.sd) for p in signal.parameters]).T
+        self.precision = 1 / sd**2
+        self.signed = np.array([component.signed for component in components])
+        self.priors = np.zeros((0, len(components)))
+        self.metrics = [self._metric(np.full(self.data.shape[1], sd)) for sd in self.noise]
+        self.subtracted = np.zeros_like(self.data)
+        self.converged = False
+
+    def _metric(self, sd: Array, smoothness_ppm: float = 0.2) -> Metric:
+        return Metric(1 / sd, self.ppm, self.model.baseline, smoothness_ppm)
+
+    def _parts(self, values: Array) -> Array:
+        return values.real[..., None, :] if self.model.real_only else np.stack([values.real, values.imag], axis=-2)
+
+    def _whiten(self, values: Array, metrics: list[Metric]) -> Array:
+        """[combination, row, point] to [row, value]."""
+        return np.hstack([metric.whiten(self._parts(rows)) for metric, rows in zip(metrics, values, strict=True)])
+
+    def _target(self, at: Evaluation) -> Array:
+        return self.data - self.subtracted - self.signal.observe(at.artefact)
+
+    def solve(self, theta: Array) -> State:
+        at = self.signal.evaluate(theta)
+        rows = self._whiten(np.concatenate([at.columns, self._target(at)[:, None]], axis=1), self.metrics)
+        rows = np.hstack([rows, np.vstack([self.priors.T, np.zeros(len(self.priors))])])
+        design, target = rows[:-1], rows[-1]
+        gram = design @ design.T
+        norms = np.sqrt(gram.diagonal() + 1e-12 * gram.diagonal().max())
+        factor = np.linalg.cholesky(gram / np.outer(norms, norms) + 1e-10 * np.eye(len(gram)))
+        projected = solve_triangular(factor, design @ target / norms, lower=True, check_finite=False)
+        both = nnls(np.hstack([factor.T, -factor.T[:, self.signed]]), projected, maxiter=50 * len(gram))[0]
+        amplitudes = both[: len(gram)]
+        amplitudes[self.signed] -= both[len(gram) :]
+        amplitudes /= norms
+        residual = target - amplitudes @ design
+        return State(at, amplitudes, design, residual, float(residual @ residual + self.precision @ theta**2))
+
+    def _jacobian(self, state: State) -> Array:
+        slopes = self._whiten(self.signal.slopes(state.at, state.amplitudes), self.metrics)
+        return np.pad(slopes, ((0, 0), (0, len(self.priors))))
+
+    def descend(self, state: State, free: Array, tolerance: float) -> State:
+        """Kaufman's steps: the amplitudes in use are eliminated from the Gauss-Newton equations."""
+        damping = 1e-3
+        for _ in range(MOST_STEPS):
+            theta, slopes = state.at.theta, self._jacobian(state)
+            used = state.design[(state.amplitudes != 0) | self.signed]
+            used = used / (np.linalg.norm(used, axis=1, keepdims=True) + 1e-300)
+            overlap = slopes @ used.T
+            curvature = slopes @ slopes.T + np.diag(self.precision)
+            curvature -= overlap @ np.linalg.solve(used @ used.T + 1e-10 * np.eye(len(used)), overlap.T)
+            gradient = slopes @ state.residual - self.precision * theta
+            moving = free & ~((theta <= self.low) & (gradient < 0)) & ~((theta >= self.high) & (gradient > 0))
+            curvature = curvature[np.ix_(moving, moving)]
+            for _ in range(8):
+                step = np.zeros(len(theta))
+                damped = curvature + np.diag(damping * np.abs(curvature.diagonal()) + 1e-12)
+                step[moving] = np.linalg.solve(damped, gradient[moving])
+                trial = self.solve(np.clip(theta + step, self.low, self.high))
+                if trial.cost < state.cost:
+                    break
+                damping = max(damping * 8, 1e-2)
+            gain = state.cost - trial.cost
+            state, damping = (trial if gain > 0 else state), damping / 6
+            if gain < tolerance * max(state.cost / len(state.residual), 1.0):
+                self.converged = True
+                return state
+        self.converged = False
+        return state
+
+    def remainder(self, state: State) -> Array:
+        """The data less all signals, with the baseline still in."""
+        return self._target(state.at) - state.amplitudes @ state.at.columns
+
+    def baselines(self, state: State) -> Array:
+        parts = np.array([m.baseline(r) for m, r in zip(self.metrics, self._parts(self.remainder(state)), strict=True)])
+        return parts[:, 0] + (0 if self.model.real_only else 1j * parts[:, 1])
+
+    def _set_priors(self, amplitudes: Array) -> None:
+        names = np.array([component.name for component in self.components])
+        scale = amplitudes[np.isin(names, ("Cr", "PCr"))].sum()
+        scale = max(scale, 0.3 * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12)
+        rows = []
+        for component in self.components:
+            if prior := component.prior:
+                of = np.isin(names, prior.of)
+                sd = prior.sd * max(amplitudes[of].sum(), 0.1 * scale)
+                rows.append(((names == component.name) - prior.ratio * of) / sd)
+        self.priors = np.array(rows).reshape(-1, len(names))
+
+    def _reweigh(self, state: State) -> None:
+        """Weigh each combination by its own residual, so that misfit of large signals cannot drag small ones."""
+        power = (self._parts(self.remainder(state) - self.baselines(state)) ** 2).mean(axis=1)
+        for index, noise in enumerate(self.noise):
+            variance = np.full(power.shape[1], max(power[index].mean(), noise**2))
+            if self.model.adaptive and self.ppm is not None:
+                span = LOCAL_WEIGHT_PPM / (self.ppm[1] - self.ppm[0])
+                local = gaussian_filter1d(power[index], span)
+                # What chance alone adds to a local mean is no reason to distrust that stretch.
+                variance = np.maximum(local - noise**2 / np.sqrt(span), noise**2)
+            self.metrics[index] = self._metric(np.sqrt(variance), self.metrics[index].smoothness_ppm)
+
+    def _choose_baselines(self, state: State) -> None:
+        used = (state.amplitudes != 0) | self.signed
+        slopes = self.signal.slopes(state.at, state.amplitudes)
+        rows = np.concatenate([state.at.columns[:, used], slopes, self.remainder(state)[:, None]], axis=1)
+        prior_rows = np.zeros((rows.shape[1], len(self.priors)))
+        prior_rows[: used.sum()], prior_rows[-1] = self.priors.T[used], -self.priors @ state.amplitudes
+        spread = np.zeros((rows.shape[1], len(self.precision)))
+        spread[used.sum() : -1], spread[-1] = np.diag(self.precision**0.5), -(self.precision**0.5) * state.at.theta
+        priors = prior_rows @ prior_rows.T + spread @ spread.T
+        whitened = [self._whiten(rows[[index]], [metric]) for index, metric in enumerate(self.metrics)]
+        grams = [one @ one.T for one in whitened]
+        for index, metric in enumerate(self.metrics):
+            metric.choose_smoothness(self._parts(rows[index]), priors + sum(grams[:index] + grams[index + 1 :]))
+
+    def _start(self, width_hz: float) -> Array:
+        names = [parameter.name for parameter in self.signal.parameters]
+        theta = np.zeros(len(names))
+        share = 0.6 if self.model.lineshape == "voigt" else 1.0
+        for name, value in (("Lorentzian width", share * width_hz), ("Gaussian width²", (share * width_hz) ** 2)):
+            if name in names:
+                theta[names.index(name)] = value
+        return np.clip(theta, self.low, self.high)
+
+    def fit(self, width_hz: float) -> State:
+        """Settle the shared lineshape first, then free everything, renewing weights and baselines between rounds."""
+        state = self.solve(self._start(width_hz))
+        everything = np.ones(len(self.low), bool)
+        rounds = [(np.arange(len(self.low)) < len(self.signal.shared), 20.0), (everything, 3.0), (everything, 0.2)]
+        for number, (free, tolerance) in enumerate(rounds):
+            self._set_priors(state.amplitudes)
+            if number and (self.model.adaptive or not self.model.spline_passes):
+                self._reweigh(state)
+                self._choose_baselines(state)
+            state = self.descend(self.solve(state.at.theta), free, tolerance)
+        for _ in range(self.model.spline_passes if self.ppm is not None else 0):
+            splines = cubic_splines(np.asarray(self.ppm), PASS_KNOTS_PPM)
+            self.subtracted += self.remainder(state).real @ np.linalg.pinv(splines).T @ splines.T
+            state = self.descend(self.solve(state.at.theta), everything, 0.2)
+        return state
+
+    def covariances(self, state: State) -> tuple[Array, Array]:
+        """Of the amplitudes, from the full information matrix: given the noise alone, and given the residual."""
+        rows = np.concatenate([state.at.columns, self.signal.slopes(state.at, state.amplitudes)], axis=1)
+        count = len(self.components)
+        pairs = zip(self.noise, self.metrics, strict=True)
+        ideal = [self._metric(np.full(rows.shape[-1], sd), metric.smoothness_ppm) for sd, metric in pairs]
+
+        def covariance(metrics: list[Metric]) -> Array:
+            whitened = self._whiten(rows, metrics)
+            information = whitened @ whitened.T
+            information[:count, :count] += self.priors.T @ self.priors
+            information[count:, count:] += np.diag(self.precision)
+            norms = np.sqrt(information.diagonal() + 1e-300)
+            scale = np.outer(norms, norms)
+            return (np.linalg.inv(information / scale + 1e-10 * np.eye(len(scale))) / scale)[:count, :count]
+
+        return covariance(ideal), covariance(self.metrics) * max(state.cost / len(state.residual), 1.0)

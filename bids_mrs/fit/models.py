@@ -1,0 +1,65 @@
+"""The linear-combination models: settings of the one fitting engine."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Model:
+    """What is free in a fit. A standard deviation of 0 fixes a parameter; widths are in Hz at 3 T.
+
+    Attributes
+    ----------
+    band_ppm : the fitted range, or None to fit in the time domain
+    baseline : penalised splines whose stiffness the data choose; a straight line; or none
+    spline_passes : how often a spline through the residual is subtracted before fitting again
+    adaptive : weight by the local residual, and fit nuisance signals, weak priors and the sequence's doubts
+    separate : fit each combination on its own
+    """
+
+    band_ppm: tuple[float, float] | None = (0.5, 4.15)
+    real_only: bool = False
+    broadening_hz: float = 0.0
+    lineshape: Literal["voigt", "lorentzian", "gaussian"] = "voigt"
+    free_phase: bool = True
+    shift_sd_ppm: float = 0.004
+    width_sd_hz: float = 0.6
+    phase_sd_rad: float = 0.0
+    baseline: Literal["splines", "line", "none"] = "splines"
+    spline_passes: int = 0
+    adaptive: bool = True
+    separate: bool = False
+    macromolecules: str = "tied"
+
+
+_OELTZSCHNER = Model(
+    band_ppm=(1.02, 4.5),
+    real_only=True,
+    broadening_hz=1.0,
+    free_phase=False,
+    shift_sd_ppm=0.01,
+    width_sd_hz=0.0,
+    baseline="line",
+    spline_passes=5,
+    adaptive=False,
+    macromolecules="fixed40",
+)
+_QUEST = Model(
+    band_ppm=None,
+    lineshape="lorentzian",
+    shift_sd_ppm=0.02,
+    width_sd_hz=3.0,
+    phase_sd_rad=0.2,
+    baseline="none",
+    adaptive=False,
+    macromolecules="baseline",
+)
+
+MODELS = {
+    "default": Model(),
+    "separate": Model(separate=True),
+    "oeltzschner": _OELTZSCHNER,
+    "oeltzschner-single": replace(_OELTZSCHNER, separate=True),
+    "quest": _QUEST,
+    "quest-gaussian": replace(_QUEST, lineshape="gaussian"),
+}

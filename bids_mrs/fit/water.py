@@ -1,0 +1,44 @@
+"""The amplitude of the unsuppressed water signal."""
+
+import numpy as np
+from scipy.special import wofz
+
+from bids_mrs.fit.lines import PeakFit, RealSpectrum
+from bids_mrs.spectrum import CENTRE_PPM, Array, Axes
+
+WATER_PROTONS = 2
+
+
+def fit_water_peak(fid: Array, axes: Axes) -> PeakFit:
+    """A Voigt line. Its widths start from the measured one, as a poor start ends with too much in the tails."""
+    spectrum = RealSpectrum(fid, axes, broadening_hz=2.0 / axes.duration_s)
+    step_hz = 1 / spectrum.axes.duration_s
+    width_hz = max(np.sum(spectrum.values > spectrum.values.max() / 2), 2) * step_hz
+    centre_hz = spectrum.axes.ppm[np.argmax(spectrum.values)] * axes.frequency_mhz
+
+    def voigt(hz: Array, shape: Array) -> Array:
+        centre, lorentz, gauss, phase = shape
+        sigma = gauss / np.sqrt(8 * np.log(2))
+        line = wofz((centre - hz + 0.5j * lorentz) / (sigma * np.sqrt(2))) / (sigma * np.sqrt(2 * np.pi))
+        return (np.exp(1j * phase) * line).real[None]
+
+    limits = [
+        (centre_hz - width_hz, centre_hz, centre_hz + width_hz),
+        (0.0, 0.6 * width_hz, 2 * width_hz),
+        (0.02 * width_hz, 0.6 * width_hz, 2 * width_hz),
+        (-1.0, 0.0, 1.0),
+    ]
+    return spectrum.fit((CENTRE_PPM - 0.85, CENTRE_PPM + 0.95), voigt, limits)
+
+
+def water_amplitude(fid: Array, axes: Axes) -> float:
+    """Water per molecule: the FID's magnitude, traced back to its start. It needs no lineshape.
+
+    The first points are left out, since receiver filters distort them.
+    """
+    magnitude = np.abs(fid)
+    first = 4
+    fallen = np.flatnonzero(magnitude[first:] < 0.6 * np.median(magnitude[first : first + 5]))
+    count = int(np.clip(fallen[0] if len(fallen) else axes.points, 10, max(0.04 / axes.dwell_s, 10)))
+    used = slice(first, first + count)
+    return float(np.exp(np.polyfit(axes.time_s[used], np.log(magnitude[used] + 1e-30), 2)[-1])) / WATER_PROTONS

@@ -1,0 +1,1 @@
+"""Tables, harmonisation and statistics over many scans."""

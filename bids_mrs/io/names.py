@@ -1,0 +1,62 @@
+"""BIDS file names and the inheritance of sidecars."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from bids_mrs.io.text import read_json
+
+# The keys of a scan's name, and the columns that they become in group tables.
+ENTITY_COLUMNS = {
+    "sub": "participant_id",
+    "ses": "session_id",
+    **{key: key for key in ("task", "acq", "nuc", "voi", "rec", "run", "echo", "inv")},
+}
+
+
+def stem_of(path: Path) -> str:
+    """A name without its suffix and extension."""
+    return path.name.rsplit("_", 1)[0]
+
+
+def suffix_of(path: Path) -> str:
+    return path.name.rsplit("_", 1)[-1].split(".")[0]
+
+
+def entities_of(path: Path) -> dict[str, str]:
+    return dict(re.findall(r"(?:^|_)([a-zA-Z]+)-([^_.]+)", path.name))
+
+
+def is_nifti(path: Path) -> bool:
+    return path.name.endswith((".nii", ".nii.gz")) and not path.name.startswith(".")
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(re.sub(r"\.(nii(\.gz)?|tsv)$", "", path.name) + ".json")
+
+
+def bids_uri(path: Path, root: Path, dataset: str = "raw") -> str:
+    return f"bids:{dataset}:{path.relative_to(root).as_posix()}"
+
+
+def inherited(path: Path, root: Path, ending: str) -> list[Path]:
+    """The files with that ending (such as `svs.json`) that apply to `path`, the most specific last."""
+    own = entities_of(path).items()
+    folders = [folder for folder in reversed(path.parents) if folder.is_relative_to(root)]
+    found = []
+    for folder in folders:
+        named = [p for p in folder.glob(f"*{ending}") if p.name == ending or p.name.endswith("_" + ending)]
+        applying = [p for p in named if entities_of(p).items() <= own and not p.name.startswith(".")]
+        found += sorted(applying, key=lambda p: (len(entities_of(p)), p.name))
+    return found
+
+
+def read_sidecar(path: Path, root: Path | None = None) -> dict[str, Any]:
+    """A file's metadata, with those that it inherits from the folders up to `root`."""
+    sidecars = inherited(path, root or path.parent, suffix_of(path) + ".json")
+    if sidecar_of(path) not in sidecars and sidecar_of(path).exists():
+        sidecars.append(sidecar_of(path))
+    merged: dict[str, Any] = {}
+    for sidecar in sidecars:
+        merged |= read_json(sidecar)
+    return merged

@@ -1,0 +1,28 @@
+"""What the app tells its user: errors that stop work, and messages that go with a result."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Level = Literal["info", "warn", "fail", "error"]
+
+
+class InputError(ValueError):
+    """Input that cannot be processed. The text gives the cause and the remedy."""
+
+    def __init__(self, text: str, code: str = "bad-input") -> None:
+        super().__init__(text)
+        self.code = code
+
+
+@dataclass(frozen=True)
+class Message:
+    """A finding about one scan. The worst level sets the scan's status."""
+
+    code: str
+    text: str
+    level: Level = "warn"
+
+
+def status_of(messages: list[Message]) -> str:
+    levels = {message.level for message in messages}
+    return next((level for level in ("error", "fail", "warn") if level in levels), "pass")

@@ -1,0 +1,72 @@
+"""Small numerical pieces that preprocessing and fitting share."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from bids_mrs.spectrum import CENTRE_PPM, Array, Axes, to_spectrum
+
+
+def noise_bins(fids: Array, axes: Axes) -> Array:
+    """Spectral points of the FIDs' last quarter, away from water and from the receiver filter's edges.
+
+    They are scaled to have the variance of the noise in one time point.
+    """
+    tail = axes.resized(max(axes.points // 4, 16))
+    window = np.hanning(tail.points + 2)[1:-1]
+    window = (window / np.linalg.norm(window)).astype(fids.real.dtype)
+    distance_ppm = np.abs(tail.ppm - CENTRE_PPM)
+    usable = (distance_ppm > min(0.6, 0.2 * distance_ppm.max())) & (distance_ppm < 0.75 * distance_ppm.max())
+    return to_spectrum(fids[..., axes.points - tail.points : axes.points] * window)[..., usable]
+
+
+def noise_sd(fids: Array, axes: Axes) -> float:
+    """The SD of the real part of the noise in one time point. The median ignores any lines still ringing."""
+    return float(np.sqrt(np.median(np.abs(noise_bins(fids, axes)) ** 2) / (2 * np.log(2))))
+
+
+def robust_sd(values: Array) -> float:
+    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+
+
+def cubic_splines(x: Array, spacing: float) -> Array:
+    """Evenly spaced cubic B-splines over the range of `x`, as [point, spline]."""
+    intervals = max(int(np.ceil(np.ptp(x) / spacing - 1e-9)), 1)
+    distance = np.abs((x - x.min())[:, None] / np.ptp(x) * intervals - np.arange(-1, intervals + 2))
+    return (np.clip(2 - distance, 0, None) ** 3 - 4 * np.clip(1 - distance, 0, None) ** 3) / 6
+
+
+@lru_cache(maxsize=32)
+def smooth_basis(axes: Axes, low_ppm: float, high_ppm: float, spacing_ppm: float) -> Array:
+    """Orthonormal columns that span a smooth baseline and the tail of residual water within a band."""
+    ppm = axes.ppm[axes.band(low_ppm, high_ppm)]
+    tails = (0.5 / (CENTRE_PPM - ppm))[:, None] ** np.arange(1, 5)
+    vectors, strengths, _ = np.linalg.svd(np.hstack([cubic_splines(ppm, spacing_ppm), tails]), full_matrices=False)
+    return vectors[:, strengths > 1e-5 * strengths[0]][:, : len(ppm) // 3]
+
+
+def without(basis: Array, spectra: Array) -> Array:
+    """Project the orthonormal, real columns of `basis` out of spectra."""
+    basis = basis.astype(spectra.dtype)
+    return spectra - (spectra @ basis) @ basis.T
+
+
+def peak_position(values: Array, index: Array) -> Array:
+    """Refine each row's maximum at `index` by a parabola through its neighbours, which wrap around."""
+    rows = np.arange(len(values))
+    left, top, right = (values[rows, (index + step) % values.shape[1]] for step in (-1, 0, 1))
+    curvature = np.minimum(left - 2 * top + right, -1e-30)
+    return index + np.clip(0.5 * (left - right) / curvature, -0.5, 0.5)
+
+
+def stack_parts(values: Array) -> Array:
+    """Complex values as real ones: the real parts, then the imaginary parts, along the last axis."""
+    return np.concatenate([values.real, values.imag], axis=-1)
+
+
+def wrap(phase_rad: Array) -> Array:
+    return (phase_rad + np.pi) % (2 * np.pi) - np.pi
+
+
+def circular_mean(phase_rad: Array) -> float:
+    return float(np.angle(np.exp(1j * phase_rad).sum()))

@@ -1,0 +1,1 @@
+"""From raw transients to averaged, referenced spectra."""

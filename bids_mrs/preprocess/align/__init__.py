@@ -1,0 +1,1 @@
+"""Frequency and phase alignment of transients and of conditions."""

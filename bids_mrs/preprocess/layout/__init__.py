@@ -1,0 +1,1 @@
+"""Which editing scheme a scan used, and which transient is which condition."""

@@ -1,0 +1,134 @@
+"""Evidence in the data on where the editing pulses landed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from bids_mrs.editing import Scheme
+from bids_mrs.messages import InputError
+from bids_mrs.numerics import robust_sd, stack_parts
+from bids_mrs.preprocess.layout.patterns import half_difference
+from bids_mrs.preprocess.reference import MATCH_BAND_PPM, match_model, matching_spectra
+from bids_mrs.spectrum import Array, Axes, Basis, band_spectrum
+
+# Gives the signals that a scheme would produce in this scan.
+Predictor = Callable[[Scheme], Basis]
+
+SIGNIFICANT_SD = 6.0
+LEAST_SATURATION = 0.12
+SUM_WEIGHT = 0.3
+MOST_WATER_EVIDENCE = 30.0
+
+
+@dataclass(frozen=True)
+class Split:
+    """A division of the transients: + marks those with the lobe. `margin` is in standard deviations."""
+
+    signs: Array
+    margin: float
+
+
+class Cues:
+    """Roughly aligned, referenced transients, as seen by each test."""
+
+    def __init__(self, aligned: Array, axes: Axes, noise: float, predict: Predictor) -> None:
+        self.aligned, self.axes, self.predict = aligned, axes, predict
+        self.short = axes.truncated(0.3 / axes.width_scale)
+        self.ppm = self.short.ppm[self.short.band(*MATCH_BAND_PPM)]
+        self.spectra = matching_spectra(aligned, axes)
+        self.mean = self.spectra.mean(axis=0).astype(complex)
+        self.noise = max(noise * np.sqrt(self.short.points), 1e-4 * np.abs(self.mean).max())
+        self.mean_noise = self.noise / np.sqrt(len(aligned))
+        self.water = np.linalg.norm(band_spectrum(aligned, self.short, self.short.band(4.5, 4.9)), axis=1)
+        self._models: dict[str, dict[str, Array]] = {}
+
+    def _within(self, low_ppm: float, high_ppm: float) -> Array:
+        return (self.ppm > low_ppm) & (self.ppm < high_ppm)
+
+    def saturation_at_1p9(self, patterns: Array) -> Split | None:
+        """The pattern in which one side has lost NAA, or whatever else lies at 1.9 ppm."""
+        near = self._within(1.82, 2.1)
+        contrasts = half_difference(patterns, self.spectra[:, near])
+        mean = self.mean[near]
+        best = int(np.argmax(np.linalg.norm(contrasts, axis=1)))
+        contrast = contrasts[best]
+        overlap = np.vdot(mean, contrast).real
+        margin = abs(overlap) / (self.mean_noise * np.hypot(np.linalg.norm(mean), np.linalg.norm(contrast)))
+        share = abs(overlap) / np.vdot(mean, mean).real
+        # Motion between two halves of a scan changes every peak, not just this one.
+        others = self._within(3.13, 3.3)
+        change = np.vdot(self.mean[others], half_difference(patterns[best], self.spectra[:, others])).real
+        common = abs(change) / max(np.linalg.norm(self.mean[others]), 0.3 * np.linalg.norm(mean)) ** 2
+        if margin < SIGNIFICANT_SD or share < LEAST_SATURATION + 1.5 * common:
+            return None
+        signs = -np.sign(overlap) * patterns[best]
+        self._require_regular(signs, self.spectra[:, near], -np.sign(overlap) * contrast)
+        return Split(signs, float(margin))
+
+    def _require_regular(self, signs: Array, spectra: Array, contrast: Array) -> None:
+        """A lost transient shifts the pattern of all that follow, and averaging would hide it."""
+        score = ((spectra - spectra.mean(axis=0)) @ contrast.conj()).real
+        noise = self.noise * np.linalg.norm(contrast)
+        contrary = score * signs < -max(2.5 * noise, 0.4 * np.median(np.abs(score)))
+        if contrary.mean() > 0.06 and contrary.sum() > 1:
+            raise InputError(
+                f"The conditions follow no regular order: {contrary.sum()} of {len(signs)} transients contradict "
+                f"the best one, from transient {np.argmax(contrary) + 1} on. Give every transient's condition "
+                "with --edit-order.",
+                "edit-order-ambiguous",
+            )
+
+    def stirred(self, patterns: Array) -> Array:
+        """The few patterns that most change the signals that lobes at 4.1-4.6 ppm edit."""
+        regions = self._within(1.2, 1.45) | self._within(2.35, 2.9) | self._within(3.85, 4.0)
+        contrasts = half_difference(patterns, self.spectra[:, regions]) / self.mean_noise
+        excess = (np.sum(np.abs(contrasts) ** 2, axis=1) / 2 - regions.sum()) / np.sqrt(regions.sum())
+        excess = np.maximum(excess, [abs(self.water_evidence(pattern)) / 4 for pattern in patterns])
+        order = np.argsort(-excess, kind="stable")[:3]
+        return patterns[order[excess[order] > 4.0]]
+
+    def water_evidence(self, signs: Array) -> float:
+        """Evidence, as a χ² difference, that the + side has its water saturated. It is the weaker cue."""
+        logs = np.log(self.water + self.noise)
+        drop = float(np.median(logs[signs < 0]) - np.median(logs[signs > 0]))
+        scatter = max(robust_sd(logs[signs < 0]), robust_sd(logs[signs > 0]), 0.1) / np.sqrt(len(signs) / 6)
+        if abs(drop) < np.log(1.5):
+            return 0.0
+        return float(np.sign(drop) * min((drop / scatter) ** 2, MOST_WATER_EVIDENCE))
+
+    def evidence(self, scheme: Scheme, signs: Array) -> float:
+        """How much better, as a χ² difference, the scheme's last difference explains a split than no signal does.
+
+        The sum is fitted alongside, so the edited signals must have the size that the molecules in it imply.
+        """
+        models = self._model_spectra(scheme)
+        contrast = half_difference(signs, self.spectra).astype(complex)
+        usable = ~self._within(1.75, 2.2) if len(scheme.conditions) == 4 else np.ones(len(self.ppm), bool)
+        # What is left of the misalignment is no evidence either way.
+        artefacts = np.array([1j * self.mean, np.gradient(self.mean)])[:, usable]
+        basis = np.linalg.qr(stack_parts(artefacts).T)[0]
+
+        def clean(values: Array) -> Array:
+            parts = stack_parts(values[..., usable])
+            return parts - parts @ basis @ basis.T
+
+        columns = np.hstack([SUM_WEIGHT * stack_parts(models["sum"]), clean(models[list(scheme.combinations)[-1]])])
+        target = np.concatenate([SUM_WEIGHT * stack_parts(self.mean), clean(contrast)])
+        split = 2 * len(self.ppm)
+        amounts, misfit = nnls(columns.T, target)
+        unedited = nnls(columns[:, :split].T, target[:split])[1] ** 2 + np.sum(target[split:] ** 2)
+        variance = max(np.mean((target - amounts @ columns)[split:] ** 2), self.mean_noise**2)
+        saturates_water = any("gsh" in sites for sites in scheme.sites)
+        return float((unedited - misfit**2) / variance + saturates_water * self.water_evidence(signs))
+
+    def _model_spectra(self, scheme: Scheme) -> dict[str, Array]:
+        if scheme.name not in self._models:
+            signals = self.predict(scheme).signals
+            mean = np.zeros(self.axes.points, complex)
+            mean[: self.aligned.shape[1]] = self.aligned.mean(axis=0)
+            _, width_hz = match_model(mean, self.axes, signals["sum"], reach_ppm=0.0)
+            decay = np.exp(-np.pi * width_hz * self.axes.time_s)
+            self._models[scheme.name] = {name: matching_spectra(s * decay, self.axes) for name, s in signals.items()}
+        return self._models[scheme.name]

@@ -1,0 +1,42 @@
+"""Removal of residual water by Hankel singular value decomposition (Barkhuijsen 1987)."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bids_mrs.numerics import noise_sd
+from bids_mrs.spectrum import CENTRE_PPM, Array, Axes, to_fid, to_spectrum
+
+WATER_BAND_PPM = (4.3, 5.3)
+MODELLED_HALF_WIDTH_PPM = 4.2
+COMPONENTS = 30
+LONGEST_MODEL = 400  # points, after decimation
+
+
+def remove_water(fid: Array, axes: Axes) -> Array:
+    """Subtract the damped exponentials that lie near water."""
+    if not fid.any():
+        return fid
+    poles = _poles(fid, axes)
+    signals = np.vander(poles, axes.points, increasing=True)
+    # The first point is left out: receiver filters distort it.
+    used = signals[:, 1:]
+    gram = used.conj() @ used.T
+    ridge = 1e-10 * np.diag(gram.diagonal().real)
+    amplitudes = np.linalg.solve(gram + ridge, used.conj() @ fid[1:])
+    shift_ppm = CENTRE_PPM + np.angle(poles) / (2 * np.pi * axes.dwell_s * axes.frequency_mhz)
+    is_water = (shift_ppm > WATER_BAND_PPM[0]) & (shift_ppm < WATER_BAND_PPM[1])
+    return fid - amplitudes[is_water] @ signals[is_water]
+
+
+def _poles(fid: Array, axes: Axes) -> Array:
+    """Poles of the strongest signals, from the band and the stretch of time that hold them."""
+    kept = to_spectrum(fid)[axes.band(CENTRE_PPM - MODELLED_HALF_WIDTH_PPM, CENTRE_PPM + MODELLED_HALF_WIDTH_PPM)]
+    stride = axes.points / len(kept)
+    short = to_fid(kept)[2 : 2 + min(LONGEST_MODEL, 3 * len(kept) // 4)] / stride
+    hankel = sliding_window_view(short, len(short) // 3)
+    power, vectors = np.linalg.eigh(hankel.T @ hankel.conj())
+    noise_edge = 2 * noise_sd(fid, axes) ** 2 / stride * np.sqrt(hankel.shape).sum() ** 2
+    count = int(np.clip(np.sum(power > max(1.2 * noise_edge, 1e-12 * power[-1])), 1, min(COMPONENTS, len(power) // 2)))
+    vectors = vectors[:, -count:]
+    poles = np.linalg.eigvals(np.linalg.lstsq(vectors[:-1], vectors[1:], rcond=None)[0])
+    return np.clip(np.abs(poles), 1e-3, 1.0) ** (1 / stride) * np.exp(1j * np.angle(poles) / stride)

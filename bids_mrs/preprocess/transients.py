@@ -1,0 +1,107 @@
+"""Screening of raw transients: empty, broken or unsuppressed ones, and the two parts of ISTHMUS."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_mrs.messages import InputError, Message
+from bids_mrs.spectrum import Array, Scan
+
+WATER_OVER_SUPPRESSED = 8.0
+ISTHMUS_PERIOD = 33
+ISTHMUS_SHORT_ECHO_S = 0.035
+
+
+@dataclass(frozen=True)
+class Screening:
+    """Masks over a scan's transients."""
+
+    usable: Array
+    water: Array
+    messages: tuple[Message, ...]
+
+
+def early_amplitude(scan: Scan) -> Array:
+    """The size of each transient's first 10 ms, over all coils."""
+    early = scan.fids[:, :, 1 : max(int(0.01 / scan.axes.dwell_s), 3)].astype(complex)
+    return np.sqrt((np.abs(early) ** 2).sum(axis=(1, 2)))
+
+
+def screen(scan: Scan) -> Screening:
+    finite = np.array([np.isfinite(transient).all() for transient in scan.fids])
+    if finite.mean() < 0.75:
+        raise InputError(
+            f"{np.sum(~finite)} of {len(finite)} transients hold NaN or infinite values. Convert the scan again.",
+            "not-finite",
+        )
+    amplitude = np.where(finite, early_amplitude(scan), 0.0)
+    filled = amplitude > 0
+    if not filled.any():
+        raise InputError("The data are all zeros. Convert the scan again.", "no-signal")
+    water = amplitude > WATER_OVER_SUPPRESSED * np.quantile(amplitude[filled], 0.75, method="lower")
+    findings = [
+        (~finite, "not-finite", "hold NaN or infinite values and were left out", "warn"),
+        (finite & ~filled, "empty-transients", "are all zeros and were left out", "info"),
+        (water, "water-transients", "are unsuppressed water and were set apart", "info"),
+    ]
+    messages = tuple(
+        Message(code, f"{mask.sum()} of {len(mask)} transients {text}.", level)  # type: ignore[arg-type]
+        for mask, code, text, level in findings
+        if mask.any()
+    )
+    return Screening(filled & ~water, water, messages)
+
+
+def select(scan: Scan, mask: Array, echo_time_s: float | None) -> Scan:
+    acquisition = replace(scan.acquisition, echo_time_s=echo_time_s)
+    return replace(scan, fids=scan.fids[mask], acquisition=acquisition, echo_times_s=None)
+
+
+def split_echo_times(scan: Scan, declared_isthmus: bool) -> tuple[Scan, Scan | None, list[Message]]:
+    """Part an ISTHMUS file into its long-TE and short-TE scans, each with its own water transients."""
+    messages = []
+    echo_times_s = scan.echo_times_s
+    if echo_times_s is None and (short := _short_echo_transients(scan, declared_isthmus)) is not None:
+        echo_times_s = np.where(short, ISTHMUS_SHORT_ECHO_S, scan.acquisition.require_echo_time_s())
+        text = (
+            f"{short.sum()} transients were recognised as the short-TE part of ISTHMUS. "
+            f"The file does not give their echo time, so {1e3 * ISTHMUS_SHORT_ECHO_S:g} ms is assumed."
+        )
+        messages.append(Message("isthmus-split", text, "info"))
+    if echo_times_s is None:
+        return scan, None, []
+    distinct = np.unique(echo_times_s)
+    if len(distinct) > 2:
+        raise InputError(f"The file holds {len(distinct)} echo times. Split it into one file for each.")
+    parts = [select(scan, echo_times_s == echo_s, float(echo_s)) for echo_s in distinct]
+    return parts[-1], parts[0] if len(parts) == 2 else None, messages
+
+
+def _short_echo_transients(scan: Scan, declared: bool) -> Array | None:
+    """ISTHMUS puts water at every 33rd place, and its short-TE scan fills the first or last gap."""
+    screening = screen(scan)
+    places = np.flatnonzero(screening.water)
+    if len(places) < 4 or np.any(np.diff(places) != ISTHMUS_PERIOD):
+        return None
+    suppressed = np.flatnonzero(~screening.water)
+    blocks = suppressed[: len(suppressed) // 32 * 32].reshape(-1, 32)
+    strength = np.array([_metabolite_strength(scan, block) for block in blocks])
+    strongest = int(np.argmax(strength))
+    # Less T2 decay makes the short-TE part at least a quarter stronger.
+    if strongest not in (0, len(blocks) - 1) or strength[strongest] < (1.05 if declared else 1.2) * np.median(strength):
+        return None
+    short = np.zeros(len(scan.fids), bool)
+    short[blocks[strongest]] = True
+    water = early_amplitude(scan)[places]
+    if water.max() > 1.15 * water.min():
+        short[places[water > 0.87 * water.max()]] = True
+    return short
+
+
+def _metabolite_strength(scan: Scan, transients: Array) -> float:
+    axes = scan.axes.truncated(0.15 / scan.axes.width_scale)
+    spectra = np.fft.fftshift(np.fft.fft(scan.fids[transients, :, : axes.points] * np.hanning(axes.points + 2)[1:-1] ** 0.5), -1)
+    power = (np.abs(spectra.astype(complex)) ** 2).sum(axis=(0, 1))
+    # Either side of water, since the data may be conjugated.
+    sides = [power[axes.band(*band)] for band in ((2.9, 3.35), (5.95, 6.4))]
+    return float(np.sqrt(max(np.clip(side - np.median(power), 0, None).sum() for side in sides)))

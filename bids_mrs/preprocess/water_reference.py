@@ -1,0 +1,67 @@
+"""The unsuppressed water signal: averaging it, and using it against eddy currents."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solveh_banded
+
+from bids_mrs.messages import InputError
+from bids_mrs.numerics import noise_sd
+from bids_mrs.spectrum import Acquisition, Array, Axes, remove_offsets
+
+
+@dataclass(frozen=True)
+class Water:
+    """An averaged water reference, on resonance and in phase."""
+
+    fid: Array
+    axes: Axes
+    acquisition: Acquisition
+
+
+def average_water(fids: Array, axes: Axes, acquisition: Acquisition) -> Water:
+    """Align and average [transient, point], leaving out those that an editing pulse saturated."""
+    fids = fids[np.isfinite(fids).all(axis=1)].astype(complex)
+    early = axes.truncated(0.06 / axes.width_scale)
+    size = np.linalg.norm(fids[:, 1 : early.points], axis=1)
+    if not size.any():
+        raise InputError("it holds no signal")
+    fids = fids[size > 0.85 * np.quantile(size[size > 0.3 * size.max()], 0.75)]
+    frequency_hz = np.angle((fids[:, 2 : early.points] * fids[:, 1 : early.points - 1].conj()).sum(axis=1))
+    fids = remove_offsets(fids, axes, frequency_hz / (2 * np.pi * axes.dwell_s))
+    fid = remove_offsets(fids, axes, 0.0, np.angle(fids[:, 1 : early.points].sum(axis=1))).mean(axis=0)
+    if np.abs(fid[1 : early.points]).mean() < 10 * noise_sd(fid, axes):
+        raise InputError("it shows no water signal above the noise")
+    return Water(fid, axes, acquisition)
+
+
+def eddy_phase(water: Water, axes: Axes) -> Array:
+    """The part of water's phase that is not linear in time (Klose 1990), on `axes`.
+
+    Once water sinks into the noise the curve runs straight on, so its noise does not reach the metabolites.
+    """
+    magnitude = np.abs(water.fid)
+    floor = max(5 * noise_sd(water.fid, water.axes), 0.01 * magnitude.max())
+    top = int(np.argmax(magnitude))
+    faded = np.flatnonzero(magnitude[top:] < floor)
+    count = max(top + int(faded[0]) if len(faded) else len(magnitude), 8)
+    time_s, magnitude = water.axes.time_s[:count], magnitude[:count]
+    phase = np.unwrap(np.angle(water.fid[:count]))
+    phase -= np.polyval(np.polyfit(time_s, phase, 1, w=magnitude), time_s)
+    # A second-difference smoother, which follows the data only as far as their SNR allows.
+    bands = np.zeros((3, count))
+    second_difference = np.ones(count - 2)
+    bands[0], bands[1, :-1] = np.convolve(second_difference, [1, 4, 1]), np.convolve(second_difference, [-2, -2])
+    bands[2, :-2] = second_difference
+    trust = (magnitude / floor) ** 2 * (water.axes.dwell_s / 0.01) ** 4 + 1e-9
+    bands[0] += trust
+    phase = solveh_banded(bands, trust * phase, lower=True)
+    reach = max(count // 4, 2)
+    slope = (phase[-1] - phase[-reach]) / (time_s[-1] - time_s[-reach])
+    return np.interp(axes.time_s, time_s, phase) + slope * np.clip(axes.time_s - time_s[-1], 0, None)
+
+
+def corrected_water(water: Water) -> Water:
+    """Water with its own eddy-current phase removed."""
+    fid = water.fid * np.exp(-1j * eddy_phase(water, water.axes))
+    return average_water(fid[None], water.axes, water.acquisition)

@@ -1,0 +1,1 @@
+"""Density-matrix simulation of basis sets and of synthetic scans."""

@@ -1,0 +1,100 @@
+"""Basis sets as lists of lines, which can be drawn on any axes."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mrs.editing import Scheme
+from bids_mrs.simulate.density import group_lines
+from bids_mrs.simulate.doubts import doubts_about
+from bids_mrs.simulate.sequences import Sequence
+from bids_mrs.simulate.spins import spin_groups, spin_table
+from bids_mrs.spectrum import Array, Axes, Basis, combination_matrix
+
+SIMULATOR_VERSION = 1  # raise it when a change alters the lines, so that cached ones are not reused
+NEGLIGIBLE_AMPLITUDE = 1e-9
+DRIFT_NODE_HZ = 5.0
+
+
+@dataclass(frozen=True)
+class Lines:
+    """One metabolite's signal: `amplitudes` is [..., line]."""
+
+    shifts_ppm: Array
+    amplitudes: Array
+
+    def render(self, axes: Axes) -> Array:
+        """Undamped FIDs as [..., point]. Splitting time in two turns the sum into one matrix product."""
+        step = int(np.sqrt(axes.points)) + 1
+        tick = np.exp(2j * np.pi * axes.offset_hz(self.shifts_ppm) * axes.dwell_s)
+        fine = np.vander(tick, step + 1, increasing=True)
+        coarse = np.vander(fine[:, -1], step, increasing=True).T
+        fids = (self.amplitudes[..., None, :] * coarse) @ fine[:, :-1]
+        return fids.reshape(*self.amplitudes.shape[:-1], -1)[..., : axes.points]
+
+
+LineSource = Callable[[tuple[Sequence, ...], tuple[str, ...]], dict[str, Lines]]
+
+
+def simulate_lines(sequences: tuple[Sequence, ...], metabolites: tuple[str, ...]) -> dict[str, Lines]:
+    """Each metabolite's lines, with amplitudes as [sequence, condition, line]."""
+    groups = {name: spin_groups(name) for name in metabolites}
+    return {name: _merge([group_lines(group, sequences) for group in found]) for name, found in groups.items()}
+
+
+def _merge(parts: list[tuple[Array, Array]]) -> Lines:
+    shifts_ppm, index = np.unique(np.concatenate([shifts for shifts, _ in parts]).round(11), return_inverse=True)
+    amplitudes = np.zeros((*parts[0][1].shape[:2], len(shifts_ppm)), complex)
+    np.add.at(amplitudes, (..., index), np.concatenate([part for _, part in parts], axis=-1))
+    kept = np.abs(amplitudes).max(axis=(0, 1)) > NEGLIGIBLE_AMPLITUDE
+    return Lines(shifts_ppm[kept], np.ascontiguousarray(amplitudes[..., kept]))
+
+
+def fingerprint(sequences: tuple[Sequence, ...], metabolites: tuple[str, ...]) -> str:
+    """A key that changes with anything that changes the lines."""
+    digest = hashlib.sha256(repr((SIMULATOR_VERSION, [(m, spin_table().get(m)) for m in metabolites])).encode())
+    for sequence in sequences:
+        digest.update(repr((sequence.frequency_mhz, sequence.echo_s, sequence.lobes_ppm)).encode())
+        for event in sequence.events:
+            digest.update(repr((event.kind, event.time_s, event.duration_s, event.axis)).encode())
+            digest.update(event.shape.field.tobytes() if event.shape else b"")
+    return digest.hexdigest()[:32]
+
+
+def make_basis(
+    sequence: Sequence,
+    scheme: Scheme,
+    axes: Axes,
+    metabolites: tuple[str, ...],
+    source: LineSource = simulate_lines,
+    drift: dict[float, float] | None = None,
+    with_variations: bool = False,
+) -> Basis:
+    """The basis on a scan's axes. `drift` gives the share of the scan spent at each field offset in Hz."""
+    doubts = doubts_about(sequence) if with_variations else []
+    alternatives = [alternative for doubt in doubts for alternative in doubt.alternatives]
+    fids = np.zeros((1 + len(alternatives), len(scheme.combinations), len(metabolites), axes.points), complex)
+    for offset_hz, share in (drift or {0.0: 1.0}).items():
+        lines = source(tuple(one.detuned(offset_hz) for one in (sequence, *alternatives)), metabolites)
+        for index, name in enumerate(metabolites):
+            combined = share * combination_matrix(scheme) @ lines[name].amplitudes
+            fids[:, :, index] += Lines(lines[name].shifts_ppm, combined).render(axes)
+    changes = iter(fids[1:] - fids[0])
+    variations = tuple(doubt.variation([next(changes) for _ in doubt.alternatives]) for doubt in doubts)
+    provenance = {"Source": "simulated", **sequence.description}
+    if drift:
+        provenance["DriftWeights"] = {f"{hz:g} Hz": round(share, 4) for hz, share in drift.items()}
+    signals = dict(zip(scheme.combinations, fids[0], strict=True))
+    return Basis(metabolites, signals, axes, 0.0, provenance, variations)
+
+
+def drift_weights(frequency_hz: Array, weights: Array) -> dict[float, float]:
+    """Share a scan's frequency history among fixed nodes, so that a study's scans reuse their simulations."""
+    position = frequency_hz / DRIFT_NODE_HZ
+    nodes = np.arange(np.floor(position.min()), np.ceil(position.max()) + 1)
+    shares = np.clip(1 - np.abs(position - nodes[:, None]), 0, None) @ weights
+    kept = shares > 0.01 * shares.sum()
+    total = shares[kept].sum()
+    return {float(n * DRIFT_NODE_HZ): float(s / total) for n, s in zip(nodes[kept], shares[kept], strict=True)}

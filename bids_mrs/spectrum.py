@@ -1,0 +1,207 @@
+"""The data that flow through the pipeline.
+
+In memory a spin at d ppm gives exp(+2πi (d − 4.65) f0 t), so frequency rises with ppm.
+That is the conjugate of NIfTI-MRS on disk.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from bids_mrs.editing import EditMetadata, Scheme
+from bids_mrs.messages import InputError
+
+Array = NDArray[Any]
+
+CENTRE_PPM = 4.65
+PROTON_MHZ_PER_TESLA = 42.577478
+MHZ_AT_3T = 127.73
+NAA_PPM, CREATINE_PPM, CHOLINE_PPM = 2.008, 3.027, 3.21
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The time and chemical-shift axes of a free induction decay (FID)."""
+
+    points: int
+    dwell_s: float
+    frequency_mhz: float
+
+    @cached_property
+    def time_s(self) -> Array:
+        return np.arange(self.points) * self.dwell_s
+
+    @cached_property
+    def ppm(self) -> Array:
+        """The shift of each point of `to_spectrum`, rising."""
+        return CENTRE_PPM + np.fft.fftshift(np.fft.fftfreq(self.points, self.dwell_s)) / self.frequency_mhz
+
+    @property
+    def duration_s(self) -> float:
+        return self.points * self.dwell_s
+
+    @property
+    def field_t(self) -> float:
+        return self.frequency_mhz / PROTON_MHZ_PER_TESLA
+
+    @property
+    def width_scale(self) -> float:
+        """How much wider, in Hz, lines are in vivo than at 3 T."""
+        return max(self.frequency_mhz / MHZ_AT_3T, 0.75)
+
+    def offset_hz(self, shift_ppm: Any) -> Any:
+        return (shift_ppm - CENTRE_PPM) * self.frequency_mhz
+
+    def band(self, low_ppm: float, high_ppm: float) -> slice:
+        """The points of `to_spectrum` between two shifts."""
+        start, stop = np.searchsorted(self.ppm, [low_ppm, high_ppm])
+        return slice(int(start), int(stop))
+
+    def resized(self, points: int) -> "Axes":
+        return replace(self, points=points)
+
+    def truncated(self, duration_s: float) -> "Axes":
+        """Axes of about that duration, with a length that transforms quickly."""
+        points = scipy.fft.next_fast_len(int(np.ceil(duration_s / self.dwell_s)))
+        return self.resized(min(points, self.points))
+
+
+def to_spectrum(fids: Array, points: int | None = None) -> Array:
+    """Transform along the last axis, cutting or zero-filling to `points`."""
+    return np.fft.fftshift(scipy.fft.fft(fids, points), axes=-1)
+
+
+def to_fid(spectra: Array) -> Array:
+    return scipy.fft.ifft(np.fft.ifftshift(spectra, axes=-1))
+
+
+def band_spectrum(fids: Array, axes: Axes, band: slice) -> Array:
+    """`to_spectrum(fids, axes.points)[..., band]`, without moving the rest."""
+    bins = np.arange(band.start, band.stop) - axes.points // 2
+    return scipy.fft.fft(fids, axes.points).take(bins, axis=-1)
+
+
+def broadened_spectrum(fids: Array, axes: Axes, broadening_hz: float, fill: int = 4) -> tuple[Axes, Array]:
+    """A smooth, zero-filled spectrum and its axes, scaled so that a line's real area in Hz is its amplitude."""
+    fine = axes.resized(scipy.fft.next_fast_len(fill * axes.points))
+    window = np.exp(-np.pi * broadening_hz * axes.time_s) * 2 * axes.dwell_s
+    window[0] /= 2
+    return fine, to_spectrum(fids * window, fine.points)
+
+
+def rotation(frequency_hz: Any, axes: Axes, dtype: type = np.complex128) -> Array:
+    """exp(2πi f t) for each frequency, as products of two short tables: far fewer exponentials."""
+    step = int(np.sqrt(axes.points)) + 1
+    angle = 2j * np.pi * axes.dwell_s * np.asarray(frequency_hz)[..., None]
+    coarse = np.exp(angle * np.arange(0, axes.points, step)).astype(dtype)
+    fine = np.exp(angle * np.arange(step)).astype(dtype)
+    table = coarse[..., :, None] * fine[..., None, :]
+    return table.reshape(*table.shape[:-2], -1)[..., : axes.points]
+
+
+def remove_offsets(fids: Array, axes: Axes, frequency_hz: Any, phase_rad: Any = 0.0) -> Array:
+    """Undo a frequency and phase offset: one for all FIDs, or one for each."""
+    phasor = np.exp(-1j * np.asarray(phase_rad))[..., None].astype(fids.dtype)
+    return fids[..., : axes.points] * rotation(-np.asarray(frequency_hz), axes, fids.dtype.type) * phasor
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """What the metadata say of a scan. None means that they are silent."""
+
+    echo_time_s: float | None = None
+    repetition_time_s: float | None = None
+    mixing_time_s: float | None = None
+    vendor: str | None = None
+    localisation: str | None = None
+    editing: EditMetadata = field(default_factory=EditMetadata)
+
+    def require_echo_time_s(self) -> float:
+        if self.echo_time_s is None:
+            raise InputError("EchoTime is missing. Add it to the sidecar, in seconds.", "metadata-missing")
+        return self.echo_time_s
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One single-voxel acquisition.
+
+    Attributes
+    ----------
+    fids : complex array [transient, coil, point], in acquisition order
+    affine : the voxel's index cube (−0.5 to 0.5) to scanner mm, or None if its place is unknown
+    echo_times_s : one for each transient, where the file mixes echo times
+    """
+
+    fids: Array
+    axes: Axes
+    acquisition: Acquisition = field(default_factory=Acquisition)
+    affine: Array | None = None
+    echo_times_s: Array | None = None
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """The averaged conditions of a scan: `fids` is [condition, point], in the scheme's order."""
+
+    fids: Array
+    axes: Axes
+    scheme: Scheme
+
+    @cached_property
+    def combinations(self) -> dict[str, Array]:
+        """The sum and each difference."""
+        return dict(zip(self.scheme.combinations, combination_matrix(self.scheme) @ self.fids, strict=True))
+
+    @property
+    def least_edited(self) -> Array:
+        """OFF, or the mean of the conditions that leave NAA alone."""
+        return self.fids[self.scheme.sparing_naa].mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Variation:
+    """A parameter x that adds x · terms[0] + x² · terms[1] + … to a basis, each as [combination, metabolite, point].
+
+    x is 0 as assumed, has the prior standard deviation `sd`, and stays within `bounds`.
+    """
+
+    name: str
+    terms: Array
+    sd: float
+    bounds: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Model signals, scaled so that one unedited proton has amplitude 1.
+
+    Attributes
+    ----------
+    signals : for each combination that the basis covers, FIDs as [metabolite, point]
+    linewidth_hz : the Lorentzian width that the signals already have
+    provenance : how the basis was made, for the sidecar
+    variations : how the signals would change if an assumed parameter of the sequence were otherwise
+    """
+
+    names: tuple[str, ...]
+    signals: dict[str, Array]
+    axes: Axes
+    linewidth_hz: float = 0.0
+    provenance: dict[str, Any] = field(default_factory=dict)
+    variations: tuple[Variation, ...] = ()
+
+
+def combination_matrix(scheme: Scheme) -> Array:
+    """[combination, condition]: each combination is a signed mean of the conditions."""
+    return np.array(list(scheme.combinations.values())) / len(scheme.conditions)
+
+
+def hadamard_matrix(scheme: Scheme) -> Array:
+    """The scheme's signs, completed to a square matrix by the combination that edits nothing."""
+    signs = np.array(list(scheme.combinations.values()), dtype=float)
+    return np.vstack([signs, signs[1] * signs[2]]) if len(signs) == 3 else signs
