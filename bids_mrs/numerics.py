@@ -54,9 +54,9 @@ def without(basis: Array, spectra: Array) -> Array:
 def peak_position(values: Array, index: Array) -> Array:
     """Refine each row's maximum at `index` by a parabola through its neighbours, which wrap around."""
     rows = np.arange(len(values))
-    left, top, right = (values[rows, (index + step) % values.shape[1]] for step in (-1, 0, 1))
-    curvature = np.minimum(left - 2 * top + right, -1e-30)
-    return index + np.clip(0.5 * (left - right) / curvature, -0.5, 0.5)
+    left, top, right = (values[rows, (index + step) % values.shape[1]].astype(float) for step in (-1, 0, 1))
+    curvature = np.minimum(left - 2 * top + right, -np.abs(left - right) - 1e-300)
+    return index + 0.5 * (left - right) / curvature
 
 
 def stack_parts(values: Array) -> Array:

@@ -164,16 +164,24 @@ class Spectra:
 
 
 @dataclass(frozen=True)
-class Variation:
-    """A parameter x that adds x · terms[0] + x² · terms[1] + … to a basis, each as [combination, metabolite, point].
-
-    x is 0 as assumed, has the prior standard deviation `sd`, and stays within `bounds`.
-    """
+class Doubt:
+    """A parameter of the sequence: 0 as assumed, with a prior standard deviation and bounds."""
 
     name: str
-    terms: Array
     sd: float
     bounds: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Variations:
+    """A polynomial in the doubts, to add to a basis.
+
+    `powers` is [term, doubt], and `terms` is [term, combination, metabolite, point].
+    """
+
+    doubts: tuple[Doubt, ...]
+    powers: Array
+    terms: Array
 
 
 @dataclass(frozen=True)
@@ -193,7 +201,18 @@ class Basis:
     axes: Axes
     linewidth_hz: float = 0.0
     provenance: dict[str, Any] = field(default_factory=dict)
-    variations: tuple[Variation, ...] = ()
+    variations: Variations | None = None
+
+
+@dataclass(frozen=True)
+class StoredSignal:
+    """One signal of a user's basis. `part` is a condition, a combination, or None if the file does not say."""
+
+    name: str
+    part: str | None
+    fid: Array
+    dwell_s: float | None
+    frequency_mhz: float | None
 
 
 def combination_matrix(scheme: Scheme) -> Array:

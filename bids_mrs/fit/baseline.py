@@ -7,7 +7,7 @@ from bids_mrs.spectrum import Array
 
 KNOT_SPACING_PPM = 0.12
 # Smoothness scales that the data choose among, from the most flexible to nearly straight.
-SMOOTHNESS_PPM = np.geomspace(0.06, 2.0, 11)
+SMOOTHNESS_PPM = np.geomspace(0.12, 2.0, 9)
 
 
 class Metric:

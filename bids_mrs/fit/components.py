@@ -31,6 +31,9 @@ BROAD_RATIOS = {
     "Lip09": (("Lip13", "Lip13b"), 0.267, 0.13),
     "Lip20": (("Lip13", "Lip13b"), 0.15, 0.07),
 }
+# Further macromolecules, which the list above leaves out or ties too firmly: ppm, width, and SD relative to tCr.
+MORE_BROAD = ((2.05, 0.16, 0.1), (2.28, 0.15, 0.1), (2.7, 0.15, 0.02), (3.0, 0.15, 0.05), (3.21, 0.14, 0.04), (3.78, 0.25, 0.1), (3.97, 0.15, 0.05))
+SHORT_TE_GAIN = 2.0
 # Signals too weak and overlapped to stand alone: their usual ratio to tCr, which is also the prior's SD.
 MINOR = {"Gly": 0.1, "Ser": 0.06, "PE": 0.18, "Glc": 0.15, "Ala": 0.08, "Ace": 0.04}
 
@@ -101,15 +104,20 @@ def _minor_prior(component: Component) -> Prior | None:
 def _with_coedited(components: list[Component], axes: Axes, treatment: str) -> list[Component]:
     """Murdoch and Dydak's treatments. A unit is the protons' area in ON − OFF, and the difference is half that."""
     mm09, mm30 = broad_signal(axes, (0.915, 0.08, 1.5)), broad_signal(axes, (3.0, 0.1, 1.0))
+
+    def coedited(name: str, fid: Array, looseness: float, prior: Prior | None = None) -> Component:
+        # They are in ON and all but absent from OFF, so the sum holds as much of them as the difference.
+        return Component(name, {"sum": fid, "diffGABA": fid}, looseness=looseness, prior=prior)
+
     if treatment == "fixed40":
         return [_plus_forty_percent(c, axes) if c.name == "GABA" else c for c in components]
     if treatment == "fixed":
-        return [*components, Component("MM30", {"diffGABA": mm30 + mm09 / MM30_TO_MM09}, looseness=2.0)]
+        return [*components, coedited("MM30", mm30 + mm09 / MM30_TO_MM09, 2.0)]
     components = [*components, Component("MM09", {"diffGABA": mm09}, looseness=3.0)]
     if treatment == "baseline":
         return components
     prior = Prior(("MM09",), MM30_TO_MM09, TIE_SD[treatment]) if treatment in TIE_SD else None
-    return [*components, Component("MM30", {"diffGABA": mm30}, looseness=2.0, prior=prior)]
+    return [*components, coedited("MM30", mm30, 2.0, prior)]
 
 
 def edited_area(difference: Array, axes: Axes) -> float:
@@ -139,6 +147,10 @@ def _broad_terms(scheme: Scheme, axes: Axes, with_macromolecules: bool) -> list[
             prior = Prior(tuple(other + tag for other in of), ratio, sd * (2 if edited else 1)) if of else None
             fids = {"sum": broad_signal(axes, *peaks)}
             terms.append(Component(name + tag, fids, looseness=3.0, prior=prior, reported=not edited))
+    for ppm, width_ppm, sd in MORE_BROAD if with_macromolecules else ():
+        fids = {"sum": broad_signal(axes, (ppm, width_ppm, 2.0))}
+        prior = Prior(("Cr", "PCr"), 0.0, sd * (1 if edited else SHORT_TE_GAIN))
+        terms.append(Component(f"MM{ppm:.1f}", fids, follows="MM09" + tag, signed=True, prior=prior, reported=False))
     return terms
 
 
@@ -151,8 +163,12 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
         return Component(f"{name} ({key})", {key: fid}, None, follows, 3.0, True, prior, False)
 
     methylene, acetyl = 2 * rotation(axes.offset_hz(3.92), axes), 3 * rotation(axes.offset_hz(NAA_PPM), axes)
-    lipid = broad_signal(axes, (1.3, 0.2, 2.0))
-    terms = [term("CrCH2", "sum", methylene, creatine, 0.15, "Cr"), term("Lipid 90°", "sum", 1j * lipid, creatine, 1.0)]
+    terms = [term("CrCH2", "sum", methylene, creatine, 0.15, "Cr")]
+    # Lipid from outside the voxel comes in any phase.
+    for label, peaks in (("broad", ((1.3, 0.3, 2.0),)), ("narrow", ((1.3, 0.16, 2.0), (0.9, 0.16, 0.4)))):
+        for degrees in (0, 90):
+            lipid = broad_signal(axes, *peaks) * np.exp(1j * np.radians(degrees))
+            terms.append(term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, 1.0, f"Lipid, {label}, 0° (sum)"))
     for key in list(scheme.combinations)[1:]:
         if key == "diffGABA":
             terms.append(term("NAA", key, acetyl, naa, 0.03, "NAA"))

@@ -167,7 +167,7 @@ class Engine:
         """Settle the shared lineshape first, then free everything, renewing weights and baselines between rounds."""
         state = self.solve(self._start(width_hz))
         everything = np.ones(len(self.low), bool)
-        rounds = [(np.arange(len(self.low)) < len(self.signal.shared), 20.0), (everything, 3.0), (everything, 0.2)]
+        rounds = [(np.arange(len(self.low)) < self.signal.shared_count, 20.0), (everything, 3.0), (everything, 0.2)]
         for number, (free, tolerance) in enumerate(rounds):
             self._set_priors(state.amplitudes)
             if number and (self.model.adaptive or not self.model.spline_passes):

@@ -19,10 +19,11 @@ MODEL_ERROR = 0.015
 LEAST_CREATINE_SD = 4.0
 
 
-def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], width_hz: float | None = None) -> Fit:
+def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], width_hz: float = np.nan) -> Fit:
     """Fit the combinations that the basis covers. `width_hz` is a first guess at the linewidth."""
     keys = [key for key in spectra.scheme.combinations if key in basis.signals]
-    width_hz = float(np.clip(width_hz or 6 * spectra.axes.width_scale, 1.0, 25 * spectra.axes.width_scale))
+    scale = spectra.axes.width_scale
+    width_hz = float(np.clip(np.nan_to_num(width_hz, nan=6 * scale), 1.0, 25 * scale))
     if not model.separate or len(keys) == 1:
         return _fit_together(spectra, basis, keys, model, width_hz)
     return _merge({key: _fit_together(spectra, basis, [key], model, width_hz) for key in keys}, spectra)
@@ -35,7 +36,7 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
     scale = float(np.abs(spectra.combinations["sum"][: axes.points]).max())
     noise = np.array([noise_sd(fid, spectra.axes) for fid in fids]) / scale
     components = [c for c in build_components(basis, spectra.scheme, axes, model) if _shows_in(c, keys)]
-    signal = SignalModel(components, basis, keys, axes, model, spectra.combinations["sum"] / scale)
+    signal = SignalModel(components, basis, keys, axes, model, spectra.combinations["sum"] / scale, width_hz)
     window = np.exp(-np.pi * model.broadening_hz * axes.time_s)
     engine = Engine(signal, components, fids[:, : axes.points] * window / scale, noise)
     state = engine.fit(max(width_hz + model.broadening_hz - basis.linewidth_hz, 0.5))
@@ -152,10 +153,12 @@ def _curves(key: str, index: int, engine: Engine, state: State, fid: Array, base
 
 def _details(engine: Engine, state: State, keys: list[str], residuals: Array) -> dict[str, Any]:
     values = dict(zip((p.name for p in engine.signal.parameters), state.at.theta, strict=True))
+    excess = np.clip(residuals.real.var(axis=1) - engine.noise**2, 0, None)
     details = {
         "Combinations": keys,
         "ParameterCount": len(values) + len(engine.components) + 2 * len(keys) * (engine.model.baseline == "line"),
         "ResidualOverNoise": dict(zip(keys, residuals.real.std(axis=1) / engine.noise, strict=True)),
+        "ResidualPercent": 100 * float(np.sqrt(excess.max()) / np.abs(engine.data).max()),
         "SharedParameters": {name: value for name, value in values.items() if " of " not in name},
         "Converged": engine.converged,
     }
@@ -200,6 +203,7 @@ def _merge(fits: dict[str, Fit], spectra: Spectra) -> Fit:
         [curves for fit in fits.values() for curves in fit.curves],
         {
             "ResidualOverNoise": {key: fit.details["ResidualOverNoise"][key] for key, fit in fits.items()},
+            "ResidualPercent": next(iter(fits.values())).details["ResidualPercent"],
             "Fits": {key: fit.details for key, fit in fits.items()},
         },
         [message for fit in fits.values() for message in fit.messages if message.code != "amplitude-zero"],

@@ -17,13 +17,13 @@ class Model:
     separate : fit each combination on its own
     """
 
-    band_ppm: tuple[float, float] | None = (0.5, 4.15)
+    band_ppm: tuple[float, float] | None = (0.5, 4.05)
     real_only: bool = False
     broadening_hz: float = 0.0
     lineshape: Literal["voigt", "lorentzian", "gaussian"] = "voigt"
     free_phase: bool = True
-    shift_sd_ppm: float = 0.004
-    width_sd_hz: float = 0.6
+    shift_sd_ppm: float = 0.003
+    width_sd_hz: float = 0.45
     phase_sd_rad: float = 0.0
     baseline: Literal["splines", "line", "none"] = "splines"
     spline_passes: int = 0

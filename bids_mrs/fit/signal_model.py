@@ -10,6 +10,9 @@ from bids_mrs.spectrum import Array, Axes, Basis, band_spectrum
 
 GAUSSIAN = np.pi**2 / (4 * np.log(2))  # exp(−GAUSSIAN · w² t²) is w Hz wide
 FIRST_TIME_POINT = 2  # receiver filters distort those before
+RIPPLES = 7
+RIPPLE_SPACING = 0.28  # in units of 1 / linewidth
+RIPPLE_SD = 0.15
 
 
 @dataclass(frozen=True)
@@ -26,30 +29,32 @@ class Parameter:
 class SignalModel:
     """Each component is multiplied by exp(Σ θ g(t)), for functions g that all share and some of its own.
 
-    The parameters run: shared functions, each group's own functions, the sequence's variations,
+    The parameters run: shared functions, ripples, each group's own functions, the sequence's variations,
     misalignment between conditions, and first-order phase.
     """
 
     def __init__(
-        self, components: list[Component], basis: Basis, keys: list[str], axes: Axes, model: Model, total: Array
+        self, components: list[Component], basis: Basis, keys: list[str], axes: Axes, model: Model, total: Array, width_hz: float
     ) -> None:
         self.axes, self.model = axes, model
         self.band = axes.band(*model.band_ppm) if model.band_ppm else None
         blank = np.zeros(axes.points, complex)
-        self.signals = np.array([[component.fids.get(key, blank) for component in components] for key in keys])
+        self.signals = np.array([[component.fids.get(key, blank) for component in components] for key in keys], np.complex64)
         self.parameters: list[Parameter] = []
         self.shared = self._shared_functions(basis.linewidth_hz)
+        self.ripples = self._ripples(width_hz)
+        self.shared_count = len(self.parameters)
         names = [component.name for component in components]
         leaders = [c.follows if c.follows in names else c.name for c in components]
         self.groups = list(dict.fromkeys(leaders))
         self.membership = np.array([[leader == group for leader in leaders] for group in self.groups], float)
         self.own = self._own_functions([components[names.index(group)] for group in self.groups])
-        self.variations = self._variations(components, basis, keys)
+        self.powers, self.terms = self._variations(components, basis, keys)
         self.artefacts = self._artefacts(keys, total)
         self.tilt = None
         if self.band and model.adaptive:
             self.tilt = 1j * (axes.ppm[self.band] - 2.8)
-            self.parameters.append(Parameter("first-order phase", np.radians(2.0), -0.7, 0.7))
+            self.parameters.append(Parameter("first-order phase", np.radians(4.0), -0.7, 0.7))
 
     def _shared_functions(self, basis_width_hz: float) -> Array:
         t, scale, mhz = self.axes.time_s, self.axes.width_scale, self.axes.frequency_mhz
@@ -62,14 +67,23 @@ class SignalModel:
         if self.model.free_phase:
             functions[Parameter("phase", np.inf, -1.5, 1.5)] = 1j * np.ones_like(t)
         if self.model.adaptive:
-            # Asymmetry is a phase that bends in time; a bump in magnitude allows lines that are not quite Voigt.
-            late = np.tanh(t * scale / 0.2)
-            functions[Parameter("skew", 0.7, -6.0, 6.0, False)] = 1j * late**2
-            functions[Parameter("late skew", 0.7, -6.0, 6.0, False)] = 1j * late**4
-            functions[Parameter("early skew", 0.15, -2.0, 2.0, False)] = 1j * np.exp(-t / 0.025)
-            functions[Parameter("kurtosis", 0.7, -6.0, 6.0, False)] = late**4
+            functions[Parameter("eddy phase", 0.15, -2.0, 2.0, False)] = 1j * np.exp(-t / 0.025)
         self.parameters += functions
+        self.gaussian = np.array([parameter.name == "Gaussian width²" for parameter in functions])
         return np.array(list(functions.values()), complex)
+
+    def _ripples(self, width_hz: float) -> Array:
+        """Bumps in time that are added to the Gaussian factor: imaginary ones skew the line, real ones reshape it.
+
+        All start flat from 0, so they move no area into the far tails.
+        """
+        if not self.model.adaptive:
+            return np.zeros((0, self.axes.points))
+        steps = self.axes.time_s * width_hz / RIPPLE_SPACING
+        bumps = np.exp(-((steps - np.arange(1, RIPPLES + 1)[:, None]) ** 2)) * np.tanh(steps**2)
+        for kind in ("lineshape", "asymmetry"):
+            self.parameters += [Parameter(f"{kind} {n + 1}", RIPPLE_SD, -2.0, 2.0, False) for n in range(RIPPLES)]
+        return np.vstack([bumps, 1j * bumps])
 
     def _own_functions(self, leaders: list[Component]) -> Array:
         t, model = self.axes.time_s, self.model
@@ -90,17 +104,17 @@ class SignalModel:
                 self.parameters.append(Parameter(f"{kind} of {leader.name}", spread, lowest, 8 * spread, telling))
         return np.array([function for _, function in kinds.values()], complex)
 
-    def _variations(self, components: list[Component], basis: Basis, keys: list[str]) -> list[Array]:
-        rows = [index for index, component in enumerate(components) if component.basis_index is not None]
-        sources = [components[row].basis_index for row in rows]
+    def _variations(self, components: list[Component], basis: Basis, keys: list[str]) -> tuple[Array, Array]:
+        """The powers and the terms of the polynomial in the sequence's doubts."""
+        if basis.variations is None or not self.model.adaptive:
+            return np.zeros((0, 0), int), np.zeros((0, *self.signals.shape), np.complex64)
+        self.parameters += [Parameter(one.name, one.sd, *one.bounds, False) for one in basis.variations.doubts]
+        terms = np.zeros((len(basis.variations.terms), *self.signals.shape), np.complex64)
         combinations = [list(basis.signals).index(key) for key in keys]
-        stacks = []
-        for variation in basis.variations if self.model.adaptive else ():
-            terms = np.zeros((len(variation.terms), *self.signals.shape), np.complex64)
-            terms[:, :, rows] = variation.terms[..., : self.axes.points][:, combinations][:, :, sources]
-            stacks.append(terms)
-            self.parameters.append(Parameter(variation.name, variation.sd, *variation.bounds, False))
-        return stacks
+        for row, component in enumerate(components):
+            if component.basis_index is not None:
+                terms[:, :, row] = basis.variations.terms[:, combinations, component.basis_index, : self.axes.points]
+        return basis.variations.powers, terms
 
     def _artefacts(self, keys: list[str], total: Array) -> Array:
         """What a small phase or frequency error between conditions leaves of the sum in each difference."""
@@ -119,33 +133,40 @@ class SignalModel:
         return fids[..., FIRST_TIME_POINT:] if self.band is None else band_spectrum(fids, self.axes, self.band)
 
     def _split(self, theta: Array) -> list[Array]:
-        sizes = [len(self.shared), len(self.own) * len(self.groups), len(self.variations), len(self.artefacts)]
-        return np.split(theta, np.cumsum(sizes))
+        sizes = [len(self.shared), len(self.ripples), len(self.own) * len(self.groups)]
+        return np.split(theta, np.cumsum([*sizes, self.powers.shape[1], len(self.artefacts)]))
+
+    def _lineshape(self, shared: Array, ripples: Array) -> tuple[Array, Array]:
+        """The decay that all components share, and its derivatives."""
+        outer = np.exp(shared * ~self.gaussian @ self.shared)
+        gaussian = np.exp(shared * self.gaussian @ self.shared)
+        decay = outer * (gaussian + ripples @ self.ripples)
+        slopes = self.shared * np.where(self.gaussian[:, None], outer * gaussian, decay)
+        return decay.astype(np.complex64), np.vstack([slopes, outer * self.ripples]).astype(np.complex64)
 
     def evaluate(self, theta: Array) -> "Evaluation":
-        shared, own, varied, artefacts, tilt = self._split(theta)
-        exponent = shared @ self.shared + (own.reshape(len(self.own), -1) @ self.membership).T @ self.own
+        shared, ripples, own, varied, artefacts, tilt = self._split(theta)
+        decay, decay_slopes = self._lineshape(shared, ripples)
+        exponent = (own.reshape(len(self.own), -1) @ self.membership).T @ self.own
         envelopes = np.exp(np.minimum(exponent.real, 5.0).astype(np.float32)) * _phasor(exponent.imag)
-        signals = self.signals.astype(np.complex64)
-        for value, terms in zip(varied, self.variations, strict=True):
-            for power, term in enumerate(terms, start=1):
-                signals += np.float32(value**power) * term
-        fids = signals * envelopes
+        signals = self.signals + np.tensordot((varied**self.powers).prod(axis=1).astype(np.complex64), self.terms, 1)
+        bare = signals * envelopes
+        fids = bare * decay
         turn = 1.0 if self.tilt is None else np.exp(tilt[0] * self.tilt)
         artefact = np.tensordot(artefacts, self.artefacts, 1)
-        return Evaluation(theta, envelopes, fids, self.observe(fids) * turn, artefact, turn)
+        return Evaluation(theta, envelopes * decay, decay_slopes, bare, fids, self.observe(fids) * turn, artefact, turn)
 
     def slopes(self, at: "Evaluation", amplitudes: Array) -> Array:
         """The derivatives of the whole model, as [combination, parameter, point]."""
-        varied = self._split(at.theta)[2]
+        varied = self._split(at.theta)[3]
         by_group = (self.membership * amplitudes).astype(np.complex64) @ at.fids
-        total = by_group.sum(axis=1, keepdims=True)
-        parts = [total * self.shared.astype(np.complex64)]
+        parts = [(amplitudes.astype(np.complex64) @ at.bare)[:, None] * at.decay_slopes]
         parts += [by_group * function.astype(np.complex64) for function in self.own]
-        weighted = at.envelopes * amplitudes[:, None].astype(np.float32)
-        for value, terms in zip(varied, self.variations, strict=True):
-            slope = sum(np.float32(p * value ** (p - 1)) * term for p, term in enumerate(terms, start=1))
-            parts.append((slope * weighted).sum(axis=1, keepdims=True))
+        if len(varied):
+            lowered = np.maximum(self.powers - np.eye(len(varied), dtype=int)[:, None], 0)
+            by_doubt = (self.powers.T * (varied**lowered).prod(axis=2)).astype(np.complex64)
+            by_term = (self.terms * (at.envelopes * amplitudes[:, None].astype(np.float32))).sum(axis=2)
+            parts.append(by_doubt @ by_term.swapaxes(0, 1))
         slopes = [self.observe(np.concatenate(parts, axis=1)) * at.turn, self.observe(self.artefacts.swapaxes(0, 1))]
         if self.tilt is not None:
             slopes.append((amplitudes @ at.columns * self.tilt)[:, None])
@@ -162,10 +183,16 @@ def _phasor(angle: Array) -> Array:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The model at one set of parameters. `fids` and `columns` are [combination, component, point]."""
+    """The model at one set of parameters.
+
+    `columns` are the observed points of `fids`, and `bare` the FIDs without the shared decay, all as
+    [combination, component, point].
+    """
 
     theta: Array
     envelopes: Array
+    decay_slopes: Array
+    bare: Array
     fids: Array
     columns: Array
     artefact: Array

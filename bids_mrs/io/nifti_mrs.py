@@ -15,6 +15,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from bids_mrs.editing import Scheme
 from bids_mrs.io.atomic import plain
 from bids_mrs.io.text import decode, parse_json, require_file
 from bids_mrs.messages import InputError
@@ -183,6 +184,12 @@ def _voxel(nifti: Any) -> Array | None:
     if not np.isfinite(affine).all() or np.abs(affine).max() > UNLOCALISED_MM / 2 or abs(np.linalg.det(affine)) < 1e-6:
         return None
     return affine
+
+
+def edit_dimension(scheme: Scheme) -> dict[str, Any]:
+    """The header entries for data with a scheme's conditions along the fifth axis."""
+    labels = {"EditCondition": scheme.conditions}
+    return {"dim_5": "DIM_EDIT", "dim_5_header": labels} if len(scheme.conditions) > 1 else {}
 
 
 def mrs_bytes(data: Array, axes: Axes, affine: Array | None, header: dict[str, Any]) -> bytes:

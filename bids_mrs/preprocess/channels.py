@@ -12,7 +12,7 @@ from bids_mrs.preprocess.water_reference import Water, average_water, corrected_
 from bids_mrs.spectrum import Array, Scan
 
 SAME_ECHO_S = 0.002
-TOLERATED_BLUNTING = 0.9
+TOLERATED_BLUNTING = 0.99
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from bids_mrs.messages import InputError, Message
 from bids_mrs.numerics import circular_mean, noise_sd
 from bids_mrs.preprocess.align.methods import ALIGNERS
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means
-from bids_mrs.preprocess.align.rough import align_roughly
+from bids_mrs.preprocess.align.rough import align_roughly, polarity_only
 from bids_mrs.preprocess.channels import single_channel
 from bids_mrs.preprocess.layout.cues import Cues, Predictor
 from bids_mrs.preprocess.layout.detect import Layout, find_layout
-from bids_mrs.preprocess.outliers import balance, transient_weights
-from bids_mrs.preprocess.reference import SEARCH_PPM, Bearings, find_singlets, match_model
+from bids_mrs.preprocess.outliers import balance, likeness
+from bids_mrs.preprocess.reference import Bearings, find_singlets, match_models
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.preprocess.water_reference import Water
 from bids_mrs.spectrum import Array, Axes, Scan, Spectra, hadamard_matrix, remove_offsets
@@ -60,24 +60,24 @@ def preprocess(
     axes, user = scan.axes, user or Claim()
     metadata, messages = _read_claim(scan, user)
     channels = single_channel(scan, references, whiten=alignment != "registration")
-    rough = align_roughly(channels.fids, axes)
     likely = next(iter(user.schemes or metadata.schemes), MEGA_GABA if len(channels.fids) > 1 else UNEDITED)
-    aligned = rough.remove_from(channels.fids, axes)
-    start = _bearings(remove_water(aligned.mean(axis=0, dtype=complex), axes), axes, lambda: predict(likely).signals["sum"])
-    fids, aligned = (remove_offsets(x, axes, start.frequency_hz, start.phase_rad) for x in (channels.fids, aligned))
+    rough, start = _first_bearings(channels.fids, axes, lambda: predict(likely).signals["sum"])
+    fids = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
+    aligned = rough.remove_from(fids, axes)
     layout = find_layout(Cues(aligned, axes, noise_sd(fids[:16], axes), predict), channels.slots, metadata, user)
     scheme, conditions = layout.scheme, layout.conditions
     if len(np.unique(conditions)) < len(scheme.conditions):
         raise InputError(f"{len(fids)} transients do not cover all conditions of {scheme.name}. Check --edit-order.")
 
     offsets = ALIGNERS[alignment](Transients(fids, axes, scheme, conditions, rough))
-    if start.singlets == 0 and scheme is not UNEDITED:
-        offsets = _tie_conditions(offsets, conditions)
+    if start.singlets < 2 and not start.creatine and scheme is not UNEDITED:
+        offsets = _tie_conditions(offsets, rough, conditions)
     aligned = offsets.remove_from(fids, axes)
     weights = _weights(aligned, axes, layout, offsets)
     spectra = average(aligned, axes, layout, weights)
-    final = _bearings(spectra.combinations["sum"], axes, lambda: predict(scheme).signals["sum"])
-    if final.singlets < 2:
+    final = find_singlets(spectra.combinations["sum"], axes)
+    if min(start.singlets, final.singlets) < 2:
+        final = match_models(spectra.combinations["sum"], axes, predict(scheme).signals["sum"])
         text = "The NAA, creatine and choline singlets were not found together, so simulated signals set the shift axis."
         messages.append(Message("weak-reference", text))
     spectra = replace(spectra, fids=remove_offsets(spectra.fids, axes, final.frequency_hz, final.phase_rad))
@@ -125,25 +125,33 @@ def _read_claim(scan: Scan, user: Claim) -> tuple[Claim, list[Message]]:
         return Claim(), [Message(error.code, "EditPulse makes no known scheme; the lobes of --scheme are assumed.")]
 
 
-def _bearings(fid: Array, axes: Axes, models: Callable[[], Array]) -> Bearings:
-    """From the singlets or, in a phantom that lacks them, from simulated signals."""
-    bearings = find_singlets(fid, axes)
-    if bearings.singlets >= 2:
-        return bearings
-    matched, _ = match_model(fid, axes, models(), SEARCH_PPM * 2 / 3)
-    agrees = abs(matched.frequency_hz - bearings.frequency_hz) < 0.008 * axes.frequency_mhz
-    return bearings if bearings.singlets and agrees else matched
+def _first_bearings(fids: Array, axes: Axes, models: Callable[[], Array]) -> tuple[Offsets, Bearings]:
+    """Rough offsets, and where they leave the spectrum."""
+
+    def mean(offsets: Offsets) -> Array:
+        return remove_water(offsets.remove_from(fids, axes).mean(axis=0, dtype=complex), axes)
+
+    rough = align_roughly(fids, axes)
+    if (bearings := find_singlets(mean(rough), axes)).singlets >= 2:
+        return rough, bearings
+    # A phantom's conditions may have no peak in common to correlate. But a phantom keeps still.
+    rough = polarity_only(fids, axes)
+    return rough, match_models(mean(rough), axes, models())
 
 
-def _tie_conditions(offsets: Offsets, conditions: Array) -> Offsets:
-    """With no singlet in common, the conditions are taken to have the same mean frequency and phase."""
-    phases = np.angle(condition_means(np.exp(1j * offsets.phase_rad), conditions))
-    return offsets.plus(-condition_means(offsets.frequency_hz, conditions)[conditions], -phases[conditions])
+def _tie_conditions(offsets: Offsets, rough: Offsets, conditions: Array) -> Offsets:
+    """With no singlet in common, the conditions are taken to have the same mean frequency and, but for sign, phase."""
+    phases = np.angle(condition_means(np.exp(1j * (offsets.phase_rad - rough.phase_rad)), conditions))
+    tied = offsets.plus(-condition_means(offsets.frequency_hz, conditions)[conditions], -phases[conditions])
+    return replace(tied, gain=None)
 
 
 def _weights(aligned: Array, axes: Axes, layout: Layout, offsets: Offsets) -> Array:
     conditions = layout.conditions
-    own = transient_weights(aligned, axes, conditions) if offsets.rejected is None else 1.0 - offsets.rejected
+    if offsets.rejected is None:
+        own = likeness(aligned, axes, conditions, noise_sd(aligned[:16], axes)).weights
+    else:
+        own = 1.0 - offsets.rejected
     weights = balance(own, conditions)
     if not weights.any():
         raise InputError("Every cycle of conditions holds a spoilt transient. Acquire the scan again.", "all-rejected")

@@ -22,6 +22,7 @@ from bids_mrs.spectrum import (
 SINGLETS_PPM = np.array([CREATINE_PPM, NAA_PPM, CHOLINE_PPM, 3.92])
 SINGLET_WEIGHTS = np.array([1.0, 0.9, 0.6, 0.3])
 SEARCH_PPM = 0.45
+CONJUGATED_RATIO = 3.0
 MATCH_BAND_PPM = (1.1, 4.1)
 
 
@@ -32,6 +33,7 @@ class Bearings:
     frequency_hz: float
     phase_rad: float
     singlets: int
+    creatine: bool
 
 
 def sharpening(axes: Axes) -> Array:
@@ -62,7 +64,8 @@ def is_conjugated(fids: Array, axes: Axes) -> bool:
             "and that its spectral width is right.",
             "no-signal",
         )
-    return bool(downfield.mean() > upfield.mean())
+    # Amide protons lie downfield, and in a phantom they can rival the rest.
+    return bool(downfield.mean() - 1 > CONJUGATED_RATIO * max(upfield.mean() - 1, 0.02))
 
 
 def sharpness(fids: Array, axes: Axes) -> float:
@@ -71,13 +74,13 @@ def sharpness(fids: Array, axes: Axes) -> float:
     return float(np.sum(power[fine.band(1.7, 3.5)] ** 3) ** (1 / 3))
 
 
-def find_singlets(fid: Array, axes: Axes) -> Bearings:
+def find_singlets(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Bearings:
     """Reference on creatine, else NAA, after matching the pattern of all the singlets."""
     fine = axes.resized(4 * axes.points)
     window = sharpening(axes)
     spectrum = to_spectrum(fid * window, fine.points)
     height = np.abs(spectrum)
-    shifts_ppm = np.arange(-SEARCH_PPM, SEARCH_PPM, 0.003)
+    shifts_ppm = np.arange(-reach_ppm, reach_ppm + 0.001, 0.003)
     score = np.interp(shifts_ppm[:, None] + SINGLETS_PPM, fine.ppm, height) @ SINGLET_WEIGHTS
     shift_ppm = shifts_ppm[np.argmax(score * (1 - 0.4 * np.abs(shifts_ppm)))]
     tallest = height[fine.band(1.7, 3.6)].max()
@@ -90,13 +93,13 @@ def find_singlets(fid: Array, axes: Axes) -> Bearings:
             position = peak_position(height[None], np.array([top]))[0]
             found.append((np.interp(position, np.arange(fine.points), fine.ppm), singlet_ppm))
     if not found:
-        return Bearings(0.0, 0.0, 0)
+        return Bearings(0.0, 0.0, 0, False)
     seen_ppm, true_ppm = np.array(found).T
     at_peaks = remove_offsets(fid * window, axes, axes.offset_hz(seen_ppm)).sum(axis=1)
     # Lines of one lineshape share a phase at their tops. A multiplet mistaken for a singlet seldom does.
     phase_rad = np.angle(at_peaks.sum())
     agreeing = int(np.sum(np.cos(np.angle(at_peaks) - phase_rad) > 0.6))
-    return Bearings(float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz), float(phase_rad), agreeing)
+    return Bearings(float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz), float(phase_rad), agreeing, bool(true_ppm[0] == CREATINE_PPM))
 
 
 def matching_spectra(fids: Array, axes: Axes) -> Array:
@@ -106,19 +109,33 @@ def matching_spectra(fids: Array, axes: Axes) -> Array:
     return without(smooth_basis(short, *MATCH_BAND_PPM, 0.4), spectra)
 
 
-def match_model(fid: Array, axes: Axes, models: Array, reach_ppm: float) -> tuple[Bearings, float]:
-    """The frequency, phase and linewidth at which positive amounts of the model FIDs fit best."""
+def _misfit(columns: Array, spectrum: Array) -> float:
+    """Less the spectrum's own power, so that shifting a peak out of the band gains nothing."""
+    left = nnls(stack_parts(columns).T, stack_parts(spectrum), maxiter=50 * len(columns))[1]
+    return float(left**2 - np.vdot(spectrum, spectrum).real)
 
-    def fit(spectrum: Array, columns: Array) -> tuple[float, float]:
-        amounts = np.linalg.lstsq(columns.T, spectrum, rcond=1e-3)[0] * np.linalg.norm(columns, axis=1)
-        phase_rad = float(np.angle(np.sum(amounts * np.abs(amounts))))
-        return nnls(stack_parts(columns).T, stack_parts(spectrum * np.exp(-1j * phase_rad)))[1], phase_rad
 
-    offsets_hz = np.arange(-round(reach_ppm / 0.008), round(reach_ppm / 0.008) + 1) * 0.008 * axes.frequency_mhz
-    shifted = matching_spectra(remove_offsets(fid, axes, offsets_hz), axes)
-    trials = []
-    for width_hz in np.array([2.0, 4.0, 6.5, 10.0]) * axes.width_scale:
-        columns = matching_spectra(models * np.exp(-np.pi * width_hz * axes.time_s), axes)
-        trials += [(*fit(one, columns), hz, width_hz) for one, hz in zip(shifted, offsets_hz, strict=True)]
-    _, phase_rad, offset_hz, width_hz = min(trials)
-    return Bearings(float(offset_hz), phase_rad, 0), float(width_hz)
+def match_linewidth_hz(fid: Array, axes: Axes, models: Array) -> float:
+    """The width at which positive amounts of the model FIDs best fit a referenced spectrum."""
+    spectrum = matching_spectra(fid, axes)
+    widths_hz = np.array([2.0, 4.0, 6.5, 10.0]) * axes.width_scale
+    return min(widths_hz, key=lambda hz: _misfit(matching_spectra(models * np.exp(-np.pi * hz * axes.time_s), axes), spectrum))
+
+
+def match_models(fid: Array, axes: Axes, models: Array) -> Bearings:
+    """The frequency and phase at which positive amounts of the model FIDs fit best, then any singlet there."""
+    blur = np.exp(-np.pi * 4 * axes.width_scale * axes.time_s)
+    columns = matching_spectra(models * blur * np.exp(-np.pi * 3 * axes.width_scale * axes.time_s), axes)
+
+    def best(offsets_hz: Array, phases_rad: Array) -> tuple[float, float]:
+        spectra = matching_spectra(remove_offsets(fid * blur, axes, offsets_hz), axes)
+        trials = zip(offsets_hz, spectra, strict=True)
+        return min((_misfit(columns, one * np.exp(-1j * rad)), hz, rad) for hz, one in trials for rad in phases_rad)[1:]
+
+    step_hz, step_rad = 0.015 * axes.frequency_mhz, np.pi / 6
+    offset_hz, phase_rad = best(step_hz * np.arange(-22, 23), step_rad * np.arange(12))
+    offset_hz, phase_rad = best(offset_hz + step_hz * np.linspace(-1, 1, 11), phase_rad + step_rad * np.linspace(-1, 1, 11))
+    near = find_singlets(remove_offsets(fid, axes, offset_hz, phase_rad), axes, reach_ppm=0.0)
+    if near.singlets and abs(near.phase_rad) < 0.4 and abs(near.frequency_hz) < 0.008 * axes.frequency_mhz:
+        return Bearings(offset_hz + near.frequency_hz, phase_rad + near.phase_rad, 1, near.creatine)
+    return Bearings(offset_hz, phase_rad, 0, False)

@@ -8,10 +8,10 @@ import numpy as np
 
 from bids_mrs.editing import Scheme
 from bids_mrs.simulate.density import group_lines
-from bids_mrs.simulate.doubts import doubts_about
+from bids_mrs.simulate.doubts import design, doubts_about, neighbour
 from bids_mrs.simulate.sequences import Sequence
 from bids_mrs.simulate.spins import spin_groups, spin_table
-from bids_mrs.spectrum import Array, Axes, Basis, combination_matrix
+from bids_mrs.spectrum import Array, Axes, Basis, Variations, combination_matrix
 
 SIMULATOR_VERSION = 1  # raise it when a change alters the lines, so that cached ones are not reused
 NEGLIGIBLE_AMPLITUDE = 1e-9
@@ -73,20 +73,23 @@ def make_basis(
     with_variations: bool = False,
 ) -> Basis:
     """The basis on a scan's axes. `drift` gives the share of the scan spent at each field offset in Hz."""
-    doubts = doubts_about(sequence) if with_variations else []
-    alternatives = [alternative for doubt in doubts for alternative in doubt.alternatives]
+    doubts = doubts_about(sequence) if with_variations else ()
+    points, powers = design(doubts)
+    alternatives = [neighbour(sequence, dict(zip(doubts, point.tolist(), strict=True))) for point in points]
     fids = np.zeros((1 + len(alternatives), len(scheme.combinations), len(metabolites), axes.points), complex)
     for offset_hz, share in (drift or {0.0: 1.0}).items():
         lines = source(tuple(one.detuned(offset_hz) for one in (sequence, *alternatives)), metabolites)
         for index, name in enumerate(metabolites):
             combined = share * combination_matrix(scheme) @ lines[name].amplitudes
             fids[:, :, index] += Lines(lines[name].shifts_ppm, combined).render(axes)
-    changes = iter(fids[1:] - fids[0])
-    variations = tuple(doubt.variation([next(changes) for _ in doubt.alternatives]) for doubt in doubts)
+    variations = None
+    if doubts:
+        terms = np.tensordot(np.linalg.inv((points[:, None] ** powers).prod(axis=2)), fids[1:] - fids[0], 1)
+        variations = Variations(doubts, powers, terms.astype(np.complex64))
     provenance = {"Source": "simulated", **sequence.description}
     if drift:
         provenance["DriftWeights"] = {f"{hz:g} Hz": round(share, 4) for hz, share in drift.items()}
-    signals = dict(zip(scheme.combinations, fids[0], strict=True))
+    signals = dict(zip(scheme.combinations, fids[0].copy(), strict=True))
     return Basis(metabolites, signals, axes, 0.0, provenance, variations)
 
 

@@ -1,53 +1,59 @@
-"""The assumed parameters of a sequence that the fit may correct, each with neighbours to simulate."""
+"""The assumed parameters of a sequence that the fit may correct, and the neighbours to simulate for that."""
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from bids_mrs.simulate.sequences import Event, Sequence
-from bids_mrs.spectrum import MHZ_AT_3T, Array, Variation
+from bids_mrs.spectrum import Array, Doubt
 
 BANDWIDTH_STEP = 1.3
-OFFSET_STEP_PPM = 5 / MHZ_AT_3T
-FIRST_ECHO_STEP_S = -0.003
+OFFSET_STEP_HZ = 5.0
+FIRST_ECHO_STEP_S = 0.0025
+
+# Displacement mixes in regions where a coupling partner is not refocused, so the signals are linear in it.
+REFOCUSING = Doubt("TowardIdealRefocusing", 0.4, (-1.0, 1.1))
+BANDWIDTH = Doubt("EditingBandwidthSteps", 0.7, (-1.6, 1.6))
+OFFSET = Doubt("EditingOffsetSteps", 0.6, (-3.0, 3.0))
+FIRST_ECHO = Doubt("FirstEchoSteps", 0.7, (-1.8, 1.8))
 
 
-@dataclass(frozen=True)
-class Doubt:
-    """`alternatives` are the sequence at x = 1 and, for a quadratic, at x = −1."""
+def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
+    """What the user or the metadata stated is not doubted. Drift can always move the editing pulses."""
+    if not any(event.kind == "edit" for event in sequence.events):
+        return ()
+    assumed = sequence.description["Assumed"]
+    doubted = {
+        REFOCUSING: "RefocusingBandwidthHz" in assumed and sequence.description["Localisation"] == "PRESS",
+        BANDWIDTH: "EditingBandwidthHz" in assumed,
+        OFFSET: True,
+        FIRST_ECHO: "FirstEchoMs" in assumed,
+    }
+    return tuple(doubt for doubt, open_question in doubted.items() if open_question)
 
-    name: str
-    alternatives: tuple[Sequence, ...]
-    sd: float
-    bounds: tuple[float, float]
 
-    def variation(self, changes: list[Array]) -> Variation:
-        terms = changes if len(changes) == 1 else [(changes[0] - changes[1]) / 2, (changes[0] + changes[1]) / 2]
-        return Variation(self.name, np.array(terms), self.sd, self.bounds)
+def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
+    """The points to simulate, and the powers of a quadratic's terms, both as [term, doubt]."""
+    unit = dict(zip(doubts, np.eye(len(doubts), dtype=int), strict=True))
+    rows = [(step, step) for step in unit.values()]
+    rows += [(-step, 2 * step) for doubt, step in unit.items() if doubt is not REFOCUSING]
+    for first, second in itertools.combinations(doubts, 2):
+        if first is REFOCUSING and second is not OFFSET or (first, second) == (BANDWIDTH, OFFSET):
+            rows.append(((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second]))
+    points, powers = np.array(rows).reshape(len(rows), 2, len(doubts)).swapaxes(0, 1)
+    return points, powers
 
 
-def doubts_about(sequence: Sequence) -> list[Doubt]:
-    """Pulses may overlap in these neighbours: they only give the direction in which the signals change."""
-    assumed = sequence.description.get("Assumed", [])
+def neighbour(sequence: Sequence, steps: dict[Doubt, int]) -> Sequence:
+    """Pulses may overlap in a neighbour: it only shows how the signals change."""
 
-    def altered(kind: str, change: Callable[[Event], Event]) -> Sequence:
-        return replace(sequence, events=tuple(change(e) if e.kind == kind else e for e in sequence.events))
+    def altered(events: tuple[Event, ...], kind: str, change: Callable[[Event], Event]) -> tuple[Event, ...]:
+        return tuple(change(event) if event.kind == kind else event for event in events)
 
-    doubts = []
-    edits = any(event.kind == "edit" for event in sequence.events)
-    if edits and "RefocusingBandwidthHz" in assumed and sequence.description["Localisation"] == "PRESS":
-        # Displacement mixes in regions where a coupling partner is not refocused, so this one is linear.
-        ideal = altered("refocus", lambda e: replace(e, shape=None, duration_s=0.0))
-        doubts.append(Doubt("TowardIdealRefocusing", (ideal,), 0.4, (-1.0, 1.1)))
-    if edits and "EditingBandwidthHz" in assumed:
-        wider = altered("edit", lambda e: replace(e, duration_s=e.duration_s / BANDWIDTH_STEP))
-        narrower = altered("edit", lambda e: replace(e, duration_s=e.duration_s * BANDWIDTH_STEP))
-        doubts.append(Doubt("EditingBandwidthSteps", (wider, narrower), 0.6, (-1.6, 1.6)))
-    if edits:
-        step_hz = OFFSET_STEP_PPM * min(sequence.frequency_mhz, MHZ_AT_3T)
-        doubts.append(Doubt("EditingOffsetSteps", (sequence.detuned(step_hz), sequence.detuned(-step_hz)), 0.6, (-3.0, 3.0)))
-    if edits and "FirstEchoMs" in assumed:
-        earlier = tuple(replace(e, time_s=e.time_s + FIRST_ECHO_STEP_S / 2) for e in sequence.events)
-        doubts.append(Doubt("FirstEchoSteps", (replace(sequence, events=earlier),), 0.6, (-2.0, 2.0)))
-    return doubts
+    events = tuple(replace(e, time_s=e.time_s + steps.get(FIRST_ECHO, 0) * FIRST_ECHO_STEP_S / 2) for e in sequence.events)
+    events = altered(events, "edit", lambda e: replace(e, duration_s=e.duration_s * BANDWIDTH_STEP ** -steps.get(BANDWIDTH, 0)))
+    if steps.get(REFOCUSING):
+        events = altered(events, "refocus", lambda e: replace(e, shape=None, duration_s=0.0))
+    return replace(sequence, events=events).detuned(steps.get(OFFSET, 0) * OFFSET_STEP_HZ)

@@ -112,7 +112,7 @@ def sinc_gaussian(wanted_time_bandwidth: float) -> Shape:
 def slr_refocusing() -> Shape:
     """A slice-selective 180° pulse: the inverse Shinnar-Le Roux transform of a windowed sinc (Pauly 1991)."""
     padded = 16 * STEPS
-    beta = np.sinc(3.2 * _unit_time()) * np.hamming(STEPS)
+    beta = np.sinc(3.5 * _unit_time()) * np.kaiser(STEPS, 3.5)
     beta /= np.abs(np.fft.fft(beta, padded)).max() * (1 + 1e-4)
     cepstrum = np.fft.ifft(0.5 * np.log(1 - np.abs(np.fft.fft(beta, padded)) ** 2)).real
     cepstrum[1 : padded // 2] *= 2

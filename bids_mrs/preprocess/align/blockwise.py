@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 from bids_mrs.numerics import circular_mean, peak_position, wrap
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means, cycles_of
+from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.spectrum import CREATINE_PPM, Array, Axes, broadened_spectrum, remove_offsets
 
 BLOCK = 4
@@ -37,7 +38,10 @@ def _align_blocks(transients: Transients, estimate: Estimator) -> Offsets:
     off = transients.members[-1]
     size = BLOCK if len(off) >= FEWEST_FOR_BLOCKS else 1
     blocks = np.minimum(cycles_of(transients.conditions), len(off) - 1) // size
-    frequency_hz, phase_rad, *others = estimate(condition_means(transients.fids[off], blocks[off]), transients.axes)
+    # The bands are meant to be clear of residual water, but at 3 T its tail covers them.
+    means = condition_means(transients.fids[off], blocks[off]).astype(complex)
+    dry = np.array([remove_water(mean, transients.axes) for mean in means])
+    frequency_hz, phase_rad, *others = estimate(dry, transients.axes)
     metrics = np.array([frequency_hz, wrap(phase_rad - circular_mean(phase_rad)), *others])
     deviations = np.abs(metrics - metrics.mean(axis=1, keepdims=True))
     rejected = (deviations > REJECTION_SD * metrics.std(axis=1, keepdims=True)).any(axis=0)

@@ -1,6 +1,6 @@
 """What every aligner takes and gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +16,14 @@ class Offsets:
     frequency_hz: Array
     phase_rad: Array
     rejected: Array | None = None
+    gain: Array | None = None
 
     def remove_from(self, fids: Array, axes: Axes) -> Array:
-        return remove_offsets(fids, axes, self.frequency_hz, self.phase_rad)
+        aligned = remove_offsets(fids, axes, self.frequency_hz, self.phase_rad)
+        return aligned if self.gain is None else aligned / self.gain[:, None].astype(np.float32)
 
     def plus(self, frequency_hz: Array | float, phase_rad: Array | float) -> "Offsets":
-        return Offsets(self.frequency_hz + frequency_hz, wrap(self.phase_rad + phase_rad), self.rejected)
+        return replace(self, frequency_hz=self.frequency_hz + frequency_hz, phase_rad=wrap(self.phase_rad + phase_rad))
 
 
 @dataclass(frozen=True)

@@ -47,3 +47,10 @@ def align_roughly(fids: Array, axes: Axes) -> Offsets:
         centre_hz = np.median(frequency_hz)
         template = remove_offsets(moved, narrow, -centre_hz, phase_rad).mean(axis=0)
     return Offsets(frequency_hz - centre_hz, phase_rad.astype(float))
+
+
+def polarity_only(fids: Array, axes: Axes) -> Offsets:
+    """Turn back the transients whose start, which is mostly residual water, has the opposite sign."""
+    early = fids[:, 1 : axes.truncated(0.05 / axes.width_scale).points].astype(complex)
+    reversed_sign = (early @ early[np.argmax(np.linalg.norm(early, axis=1))].conj()).real < 0
+    return Offsets(np.zeros(len(fids)), np.pi * reversed_sign)

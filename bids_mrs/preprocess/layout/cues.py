@@ -10,7 +10,7 @@ from bids_mrs.editing import Scheme
 from bids_mrs.messages import InputError
 from bids_mrs.numerics import robust_sd, stack_parts
 from bids_mrs.preprocess.layout.patterns import half_difference
-from bids_mrs.preprocess.reference import MATCH_BAND_PPM, match_model, matching_spectra
+from bids_mrs.preprocess.reference import MATCH_BAND_PPM, match_linewidth_hz, matching_spectra
 from bids_mrs.spectrum import Array, Axes, Basis, band_spectrum
 
 # Gives the signals that a scheme would produce in this scan.
@@ -126,9 +126,7 @@ class Cues:
     def _model_spectra(self, scheme: Scheme) -> dict[str, Array]:
         if scheme.name not in self._models:
             signals = self.predict(scheme).signals
-            mean = np.zeros(self.axes.points, complex)
-            mean[: self.aligned.shape[1]] = self.aligned.mean(axis=0)
-            _, width_hz = match_model(mean, self.axes, signals["sum"], reach_ppm=0.0)
+            width_hz = match_linewidth_hz(self.aligned.mean(axis=0), self.axes, signals["sum"])
             decay = np.exp(-np.pi * width_hz * self.axes.time_s)
             self._models[scheme.name] = {name: matching_spectra(s * decay, self.axes) for name, s in signals.items()}
         return self._models[scheme.name]

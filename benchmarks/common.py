@@ -1,0 +1,62 @@
+"""What the benchmarks share: real data, synthetic scans, and a scoreboard."""
+
+import os
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bids_mrs.editing import Scheme
+from bids_mrs.io.basis_cache import cached_lines
+from bids_mrs.simulate.basis import make_basis
+from bids_mrs.simulate.sequences import build_sequence
+from bids_mrs.simulate.spins import BRAIN_METABOLITES, TYPICAL_BRAIN
+from bids_mrs.simulate.synthetic import Recipe, Synthetic, brain_signal, synthesise
+from bids_mrs.spectrum import Acquisition, Array, Axes
+
+DATA_VARIABLE = "BIDS_MRS_TEST_DATA"
+AXES_3T = Axes(2048, 1 / 2000, 127.731)
+BRAIN = TYPICAL_BRAIN | {"MM30": 1.2, "MM09": 1.8}
+CREATINE = BRAIN["Cr"] + BRAIN["PCr"]
+WATER = 40_000.0
+ECHO_TIMES_S = {"mega-gaba": 0.068, "mega-gsh": 0.12, "mega-lac": 0.14, "unedited": 0.035}
+
+threadpool_limits(1)
+
+
+def data_folder() -> Path:
+    if DATA_VARIABLE not in os.environ:
+        sys.exit(f"This benchmark needs the reference data. Set {DATA_VARIABLE} to its folder.")
+    return Path(os.environ[DATA_VARIABLE])
+
+
+def acquisition_of(scheme: Scheme) -> Acquisition:
+    return Acquisition(ECHO_TIMES_S.get(scheme.name, 0.08), 2.0)
+
+
+@cache
+def typical_signal(scheme: Scheme, axes: Axes = AXES_3T) -> Array:
+    sequence = build_sequence(acquisition_of(scheme), axes.frequency_mhz, scheme)
+    return brain_signal(make_basis(sequence, scheme, axes, BRAIN_METABOLITES, cached_lines), scheme, BRAIN)
+
+
+def typical_scan(scheme: Scheme, recipe: Recipe, seed: int = 0, axes: Axes = AXES_3T) -> Synthetic:
+    return synthesise(typical_signal(scheme, axes), axes, scheme, CREATINE, WATER, recipe, np.random.default_rng(seed))
+
+
+class Scoreboard:
+    """Prints each figure beside its target, and exits with 1 if any was missed."""
+
+    def __init__(self) -> None:
+        self.missed = 0
+
+    def check(self, label: str, value: float, low: float = -np.inf, high: float = np.inf) -> None:
+        met = bool(low <= value <= high)
+        self.missed += not met
+        target = f"≤ {high:g}" if np.isinf(low) else f"≥ {low:g}" if np.isinf(high) else f"{low:g} to {high:g}"
+        print(f"{label:<62}{value:>10.4g}   target {target:<14}{'met' if met else 'MISSED'}", flush=True)
+
+    def finish(self) -> None:
+        sys.exit(1 if self.missed else 0)

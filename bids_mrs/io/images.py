@@ -1,0 +1,47 @@
+"""Anatomical images on disk."""
+
+import gzip
+import math
+import zlib
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from bids_mrs.anatomy.volume import Volume
+from bids_mrs.io.text import require_file
+from bids_mrs.messages import InputError
+
+MOST_VOXELS = 2**29
+_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+
+
+def read_volume(path: Path) -> Volume:
+    """The first volume of a NIfTI or FreeSurfer image."""
+    require_file(path)
+    try:
+        image: Any = nib.load(path)
+        if math.prod(map(int, image.shape)) > MOST_VOXELS:
+            raise InputError(f"{path} claims the shape {image.shape}, past the limit of {MOST_VOXELS} voxels.", "too-large")
+        data = np.asarray(image.dataobj, np.float32)
+        data = np.nan_to_num(data.reshape(*data.shape[:3], -1)[..., 0], copy=False, posinf=0, neginf=0)
+        affine = image.affine.copy()
+        if isinstance(image, nib.Nifti1Image):
+            affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
+        if data.ndim != 3 or not abs(np.linalg.det(affine)) > 0:
+            raise ValueError("it is not a 3-D image with a position")
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, KeyError, TypeError, zlib.error, nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError) as error:
+        raise InputError(f"{path} cannot be read ({error}). Copy or convert it again.", "unreadable") from None
+    return Volume(data, affine)
+
+
+def volume_bytes(volume: Volume) -> bytes:
+    """A compressed NIfTI file with nothing in its header but the geometry."""
+    image = nib.Nifti1Image(volume.data, volume.affine)
+    image.header.set_xyzt_units("mm")
+    image.set_qform(volume.affine, code=1)
+    image.set_sform(volume.affine, code=1)
+    return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)

@@ -1,0 +1,1 @@
+"""Quality control: measures of a scan, and the verdict on them."""

@@ -1,0 +1,90 @@
+"""Figures that describe a scan's quality."""
+
+import numpy as np
+
+from bids_mrs.fit.estimates import Fit
+from bids_mrs.fit.peaks import broadening_hz, glx_doublet_bound_percent
+from bids_mrs.numerics import noise_sd
+from bids_mrs.preprocess.pipeline import Preprocessed
+from bids_mrs.spectrum import Array, Spectra, broadened_spectrum
+
+CHOLINE_BAND_PPM = (3.14, 3.32)
+LIPID_BAND_PPM = (1.0, 1.7)
+
+
+def measure(prepared: Preprocessed, fits: dict[str, Fit], linewidth_hz: float) -> dict[str, float]:
+    """The figures of the quality record. One that does not apply is nan."""
+    spectra, peaks = prepared.spectra, fits["peaks"].estimates
+    kept = prepared.weights > 0
+    drift_hz = prepared.drift_hz[kept]
+    # Means over a few cycles, so that the noise of single estimates is not taken for drift.
+    trend_hz = [part.mean() for part in np.array_split(drift_hz, min(len(drift_hz), 20))]
+    target = next(iter(spectra.scheme.targets), "tNAA" if peaks["tNAA"].snr > peaks["tCr"].snr else "tCr")
+    edits_glx = "diffGABA" in spectra.combinations
+    return {
+        "LinewidthHz": linewidth_hz,
+        "LinewidthPpm": linewidth_hz / spectra.axes.frequency_mhz,
+        "NAALinewidthHz": peaks["tNAA"].fwhm_hz,
+        "WaterLinewidthHz": peaks["H2O"].fwhm_hz if "H2O" in peaks else np.nan,
+        "SNR": _tallest_snr(spectra),
+        "CreatineSNR": peaks["tCr"].snr,
+        "DriftHz": float(np.ptp(trend_hz)),
+        "DriftPpm": float(np.ptp(trend_hz)) / spectra.axes.frequency_mhz,
+        "MeanOffsetHz": float(np.average(prepared.drift_hz, weights=prepared.weights)),
+        "RejectedShare": float(1 - kept.mean()),
+        "FitErrorPercent": peaks[target].fit_error_percent,
+        "LipidOverNAA": lipid_over_naa(spectra),
+        "SubtractionArtefact": subtraction_artefact(spectra),
+        "ResidualPercent": fits["lcm"].details["ResidualPercent"] if "lcm" in fits else np.nan,
+        "GlxDoubletCRLBPercent": glx_doublet_bound_percent(spectra.combinations["diffGABA"], spectra.axes) if edits_glx else np.nan,
+    }
+
+
+def _detrended(spectra: Spectra, fid: Array, band_ppm: tuple[float, float], ends: bool = True) -> Array:
+    """A band of the broadened spectrum, less the line through its ends, or its best line."""
+    fine, spectrum = broadened_spectrum(fid, spectra.axes, broadening_hz(spectra.axes), fill=2)
+    values = spectrum[fine.band(*band_ppm)]
+    if ends:
+        return values - np.linspace(values[0], values[-1], len(values))
+    ramp = np.vander(np.linspace(-1, 1, len(values)), 2)
+    return values - ramp @ np.linalg.lstsq(ramp, values, rcond=None)[0]
+
+
+def _noise(spectra: Spectra, fid: Array) -> float:
+    window = np.exp(-np.pi * broadening_hz(spectra.axes) * spectra.axes.time_s)
+    return 2 * spectra.axes.dwell_s * noise_sd(fid, spectra.axes) * float(np.linalg.norm(window))
+
+
+def _tallest(spectra: Spectra, fid: Array) -> float:
+    return max(float(np.abs(_detrended(spectra, fid, band).real).max()) for band in ((1.8, 2.55), (2.75, 3.45)))
+
+
+def _tallest_snr(spectra: Spectra) -> float:
+    return _tallest(spectra, spectra.least_edited) / (_noise(spectra, spectra.least_edited) or np.nan)
+
+
+def lipid_over_naa(spectra: Spectra) -> float:
+    """The height of signals at 1.0-1.7 ppm, in any phase, over that of the tallest metabolite peak."""
+    fid = spectra.least_edited
+    fine, spectrum = broadened_spectrum(fid, spectra.axes, broadening_hz(spectra.axes), fill=2)
+    level = spectrum[fine.band(max(fine.ppm[0], 0.0), max(fine.ppm[0], 0.0) + 0.3)].mean()
+    lipid = spectrum[fine.band(*LIPID_BAND_PPM)] - level
+    naa = float(np.abs(_detrended(spectra, fid, (1.9, 2.12)).real).max())
+    return float(np.abs(lipid).max()) / max(naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max()))
+
+
+def subtraction_artefact(spectra: Spectra) -> float:
+    """What is left of choline in the worst difference, beyond the noise, as a share of choline in the sum.
+
+    No scheme edits choline at 3.2 ppm, so it should cancel.
+    """
+    total, *differences = spectra.combinations.values()
+    choline = float(np.linalg.norm(_detrended(spectra, total, CHOLINE_BAND_PPM, ends=False)))
+    points = len(_detrended(spectra, total, CHOLINE_BAND_PPM))
+    if not differences or choline < 0.04 * _tallest(spectra, total) * np.sqrt(points):
+        return np.nan
+    left = [
+        np.linalg.norm(_detrended(spectra, fid, CHOLINE_BAND_PPM, ends=False)) ** 2 - 2 * points * _noise(spectra, fid) ** 2
+        for fid in differences
+    ]
+    return float(np.sqrt(max(*left, 0.0))) / choline

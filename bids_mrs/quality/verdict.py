@@ -1,0 +1,123 @@
+"""Judging a scan: thresholds on its measures, and rules on which numbers can be relied on."""
+
+from dataclasses import dataclass
+from math import isfinite
+
+from bids_mrs.editing import HERCULES, MEGA_GABA, MEGA_GABA_MM, UNEDITED, Scheme
+from bids_mrs.messages import Level, Message
+from bids_mrs.quantify.table import Row
+from bids_mrs.settings import Limits
+from bids_mrs.spectrum import MHZ_AT_3T, Axes
+
+PLAUSIBLE_CREATINE_MMOL = (3.0, 20.0)
+PLAUSIBLE_GLU_OVER_GLN = (1.5, 4.5)
+NAA_WIDTH_HZ_AT_3T = 8.0
+GLX_BOUND_PERCENT = 16.0
+LARGEST_RELIABLE_ERROR = 0.5
+# Symmetric pulses cancel a signal only while they stay symmetric about it.
+SYMMETRY_DRIFT_HZ = {MEGA_GABA_MM.name: (2.0, ("GABA",)), HERCULES.name: (4.0, ("NAAG", "Asp", "Asc", "Lac"))}
+
+
+@dataclass(frozen=True)
+class Check:
+    """`limit` names the field of `Limits`, and `figure` the entry of the quality record."""
+
+    code: str
+    limit: str
+    figure: str
+    label: str
+    advice: str
+
+
+CHECKS = (
+    Check("linewidth", "linewidth_ppm", "LinewidthPpm", "Linewidth (ppm)", "The shim was poor, or the subject moved."),
+    Check("snr", "snr", "SNR", "Signal-to-noise ratio", "There is too little signal."),
+    Check("drift", "drift_ppm", "DriftPpm", "Frequency drift (ppm)", "Alignment cannot restore lost editing efficiency."),
+    Check("rejected", "rejected_share", "RejectedShare", "Share of transients rejected", "The subject probably moved."),
+    Check("fit-error", "fit_error_percent", "FitErrorPercent", "Peak fit error (%)", "Look at the peak fits."),
+    Check("lipid", "lipid_over_naa", "LipidOverNAA", "Lipid over NAA", "The voxel may be too near the scalp."),
+    Check("subtraction", "subtraction_artefact", "SubtractionArtefact", "Subtraction artefact", "Creatine may leak into the edited signals."),
+    Check("residual", "residual_percent", "ResidualPercent", "Model residual (% of tallest peak)", "The basis may not suit the scan."),
+)
+
+
+def level_of(value: float | None, limits: tuple[float, float]) -> Level | None:
+    """The limits are (warn, fail); their order says whether high or low is bad."""
+    if value is None or not isfinite(value):
+        return None
+    sign = 1 if limits[1] >= limits[0] else -1
+    return "fail" if sign * value > sign * limits[1] else "warn" if sign * value > sign * limits[0] else None
+
+
+def check_limits(figures: dict[str, float], limits: Limits) -> list[Message]:
+    messages = []
+    for check in CHECKS:
+        value, bounds = figures[check.figure], getattr(limits, check.limit)
+        if level := level_of(value, bounds):
+            text = f"{check.label} is {value:.3g}, past the limit of {bounds[level == 'fail']:g}. {check.advice}"
+            messages.append(Message(check.code, text, level))
+    if not isfinite(figures["LinewidthPpm"]):
+        messages.append(Message("linewidth", "No singlet is clear enough to measure the linewidth by."))
+    return messages
+
+
+def check_results(
+    rows: list[Row], figures: dict[str, float], scheme: Scheme, axes: Axes, has_pulses: bool, echo_time_s: float
+) -> tuple[list[Message], set[str]]:
+    """Messages on the numbers, and the metabolites that they make unreliable. The first model's rows are judged."""
+    first = {row["metabolite"]: row for row in reversed(rows)}
+    messages, unreliable = _check_references(first), set()
+    if scheme is UNEDITED and "GSH" in first:
+        messages.append(Message("gsh-unedited", "GSH from an unedited scan is unreliable. Use GSH editing to measure it.", "info"))
+        unreliable.add("GSH")
+    if scheme is MEGA_GABA and not has_pulses and echo_time_s > 0.076:
+        text = "No metadata give the OFF pulse. GABA+ was assumed; if OFF lay at 1.5 ppm, use --scheme mega-gaba-mm."
+        messages.append(Message("scheme-assumed", text))
+    limit_hz, biased = SYMMETRY_DRIFT_HZ.get(scheme.name, (float("inf"), ()))
+    if abs(figures["MeanOffsetHz"]) > limit_hz:
+        text = f"Drift moved the editing pulses by {figures['MeanOffsetHz']:.1f} Hz on average, which biases {', '.join(biased)}."
+        messages.append(Message("drift-bias", f"{text} --drift-basis models this for metabolites, not for macromolecules."))
+        unreliable.update(biased)
+    if "Glu" in first and "Gln" in first:
+        glx_messages = _check_glutamine(first, figures, axes, "diffGABA" in scheme.combinations)
+        messages += glx_messages
+        unreliable.update(("Glu", "Gln") if any(m.code == "glu-gln-unresolved" for m in glx_messages) else ())
+    return messages, unreliable
+
+
+def _check_references(rows: dict[str, Row]) -> list[Message]:
+    creatine, naa = rows.get("tCr", {}), rows.get("tNAA", {})
+    if not isfinite(creatine.get("ratio_tcr", float("nan"))):
+        return [Message("no-creatine", "Creatine was not found, so there are no ratios to it.")]
+    messages = []
+    low, high = PLAUSIBLE_CREATINE_MMOL
+    if (value := creatine.get("water_scaled", low)) < low or value > high:
+        text = f"Water scaling gives {value:.3g} for tCr, outside the plausible {low:g} to {high:g}."
+        messages.append(Message("water-scale", f"{text} The water reference may be scaled or paired wrongly."))
+    if naa.get("ratio_tcr", 1.0) < 0.3:
+        messages.append(Message("naa-low", "NAA is almost absent. Unless you expect that, this may be an ON condition alone."))
+    return messages
+
+
+def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes, gaba_edited: bool) -> list[Message]:
+    """Sanaei Nezhad 2018. Glu and Gln lie a fixed number of ppm apart, so the width limit scales with the field."""
+    messages = []
+    width_limit_hz = NAA_WIDTH_HZ_AT_3T * axes.frequency_mhz / MHZ_AT_3T
+    width_hz, bound = figures["NAALinewidthHz"], figures["GlxDoubletCRLBPercent"]
+    if gaba_edited and not (width_hz < width_limit_hz and bound < GLX_BOUND_PERCENT):
+        text = (
+            f"Glu and Gln are not reliable apart: NAA is {width_hz:.1f} Hz wide (limit {width_limit_hz:.1f}) and the Glx "
+            f"doublet's bound is {bound:.0f}% (limit {GLX_BOUND_PERCENT:g}). Use Glx."
+        )
+        messages.append(Message("glu-gln-unresolved", text, "info"))
+    low, high = PLAUSIBLE_GLU_OVER_GLN
+    glu, gln = rows["Glu"]["amplitude"], rows["Gln"]["amplitude"]
+    if not low * gln <= glu <= high * gln:
+        ratio = f"{glu / gln:.1f}" if gln else "infinite"
+        messages.append(Message("glu-gln-ratio", f"Glu/Gln is {ratio}, outside the usual {low:g} to {high:g}. Prefer Glx.", "info"))
+    return messages
+
+
+def is_reliable(row: Row, unreliable: set[str], status: str) -> bool:
+    precise = row["amplitude_se"] < LARGEST_RELIABLE_ERROR * row["amplitude"]
+    return bool(precise and status != "fail" and row["metabolite"] not in unreliable)

@@ -1,0 +1,109 @@
+"""Choosing, simulating and remembering the basis that a scan needs."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from bids_mrs.editing import UNEDITED, Lobes, Scheme
+from bids_mrs.fit.components import is_macromolecule
+from bids_mrs.fit.models import MODELS, Model
+from bids_mrs.fit.user_basis import adapt_basis, completed
+from bids_mrs.io.basis_cache import cached_lines
+from bids_mrs.io.basis_files import read_basis_files
+from bids_mrs.io.pulse_files import read_pulse
+from bids_mrs.messages import Message
+from bids_mrs.preprocess.pipeline import Preprocessed
+from bids_mrs.settings import Settings
+from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
+from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
+from bids_mrs.simulate.spins import BRAIN_METABOLITES
+from bids_mrs.spectrum import Acquisition, Axes, Basis, Scan
+
+# Enough to tell the schemes apart, and to find the way in a phantom.
+LANDMARK_METABOLITES = ("NAA", "NAAG", "Cr", "PCh", "Glu", "Gln", "GABA", "GSH", "Lac", "Asc", "Asp", "Ins")
+REMEMBERED_BASES = 4
+
+_remembered: dict[tuple, Basis] = {}
+
+
+@dataclass(frozen=True)
+class Modelling:
+    basis: Basis
+    model: Model
+    messages: list[Message]
+
+
+def sequence_for(acquisition: Acquisition, axes: Axes, scheme: Scheme, lobes: tuple[Lobes, ...] | None, settings: Settings) -> Sequence:
+    overrides = SequenceOverrides(
+        localisation=settings.localisation,
+        first_echo_ms=settings.first_echo_ms,
+        editing_ms=settings.editing_ms,
+        editing_bandwidth_hz=settings.editing_bandwidth_hz,
+        editing_times_ms=settings.editing_times_ms,
+        editing_shape=read_pulse(settings.editing_pulse) if settings.editing_pulse else None,
+        refocusing_bandwidth_hz=settings.refocusing_bandwidth_hz,
+        refocusing_shape=read_pulse(settings.refocusing_pulse) if settings.refocusing_pulse else None,
+        ideal_refocusing=settings.ideal_refocusing,
+    )
+    return build_sequence(acquisition, axes.frequency_mhz, scheme, lobes, overrides)
+
+
+def simulated_basis(
+    sequence: Sequence,
+    scheme: Scheme,
+    axes: Axes,
+    metabolites: tuple[str, ...],
+    settings: Settings,
+    drift: dict[float, float] | None = None,
+    with_variations: bool = False,
+) -> Basis:
+    """Drawn at a frequency rounded to 10 kHz, an error of 0.02 Hz at most, so that scans can share it."""
+    shared = replace(axes, frequency_mhz=round(axes.frequency_mhz, 2))
+    key = (fingerprint((sequence,), metabolites), repr((sequence.description, drift)), shared, with_variations)
+    source = partial(cached_lines, folder=settings.cache_dir)
+    basis = _remembered.pop(key, None) or make_basis(sequence, scheme, shared, metabolites, source, drift, with_variations)
+    _remembered[key] = basis
+    for oldest in list(_remembered)[:-REMEMBERED_BASES]:
+        _remembered.pop(oldest, None)
+    return replace(basis, axes=axes)
+
+
+def landmark_basis(scan: Scan, settings: Settings, scheme: Scheme) -> Basis:
+    """A quick basis for a scheme that the scan may turn out not to use, so nothing stated is enforced."""
+    echo_s = scan.acquisition.require_echo_time_s()
+    acquisition = Acquisition(echo_s, vendor=scan.acquisition.vendor)
+    overrides = SequenceOverrides(ideal_refocusing=True)
+    sequence = build_sequence(acquisition, scan.axes.frequency_mhz, scheme, None, overrides)
+    return simulated_basis(sequence, scheme, scan.axes, LANDMARK_METABOLITES, settings)
+
+
+def metabolites_for(scheme: Scheme, settings: Settings) -> tuple[str, ...]:
+    if settings.metabolites:
+        return tuple(dict.fromkeys(settings.metabolites))
+    if settings.lcm_model.startswith("oeltzschner"):
+        return (*BRAIN_METABOLITES, "H2O")
+    return BRAIN_METABOLITES + (("Glc", "Ala") if scheme is UNEDITED else ())
+
+
+def choose_modelling(scan: Scan, prepared: Preprocessed, settings: Settings) -> Modelling:
+    scheme, model = prepared.spectra.scheme, MODELS[settings.lcm_model]
+    model = replace(model, macromolecules=settings.macromolecules or model.macromolecules)
+
+    def simulate() -> Basis:
+        sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)
+        drift = drift_weights(prepared.drift_hz, prepared.weights) if settings.drift_basis else None
+        adapts = model.adaptive and not settings.fixed_sequence
+        return simulated_basis(sequence, scheme, scan.axes, metabolites_for(scheme, settings), settings, drift, adapts)
+
+    if settings.basis is None:
+        basis = simulate()
+        assumed = basis.provenance["Assumed"]
+        text = f"The metadata do not give these, so defaults were assumed: {', '.join(assumed)}."
+        return Modelling(basis, model, [Message("sequence-assumed", text, "info")] if assumed else [])
+    basis, messages = adapt_basis(read_basis_files(settings.basis), scheme, scan.axes, settings.basis.name)
+    if all(map(is_macromolecule, basis.names)):
+        basis = completed(basis, simulate())
+    elif "sum" not in basis.signals:
+        text = "Your basis covers only a difference, so creatine comes from a separate fit with a simulated basis."
+        basis, model = completed(basis, simulate()), replace(model, separate=True)
+        messages.append(Message("basis-difference-only", text, "info"))
+    return Modelling(basis, model, messages)
