@@ -10,6 +10,8 @@ from scipy.spatial.transform import Rotation
 from bids_mrs.anatomy.volume import Volume, transform
 from bids_mrs.spectrum import Array
 
+LEAST_MUTUAL_INFORMATION = 0.3  # in nats
+
 # One thread: jobs keep to their allocation, and sums come out the same on every machine.
 sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
 sitk.ProcessObject.SetGlobalWarningDisplay(False)
@@ -75,7 +77,7 @@ def _refine(fixed: Volume, moving: Volume, mask: Array, start: Array, rigid: boo
 
 
 def foreground(data: Array) -> Array:
-    return data > 0.5 * data[data > data.mean()].mean()
+    return data > 0.5 * data[data >= data.mean()].mean()
 
 
 def locate_template(t1w: Volume, fine: bool = True) -> tuple[Array, float]:
@@ -111,13 +113,18 @@ def locate_template(t1w: Volume, fine: bool = True) -> tuple[Array, float]:
     return matrix, likeness(matrix)
 
 
-def register_sessions(fixed: Volume, moving: Volume) -> tuple[Array, bool]:
-    """The rigid matrix from one image of a head to another, and whether they agree well under it."""
+def register_sessions(fixed: Volume, moving: Volume) -> Array | None:
+    """The rigid matrix from one image of a head to another, of any contrast; None if they do not come to agree."""
+    if np.ptp(fixed.data) == 0 or np.ptp(moving.data) == 0:
+        return None
     spacing_mm = float(np.max(np.array(moving.data.shape) * moving.spacing_mm)) / 110
     fixed, moving = resampled(fixed, spacing_mm), resampled(moving, spacing_mm)
     head = ndimage.binary_dilation(foreground(fixed.data), iterations=3)
     centred = np.eye(4)
     centres = [transform(one.affine, np.array(ndimage.center_of_mass(foreground(one.data)))) for one in (fixed, moving)]
     centred[:3, 3] = centres[1] - centres[0]
-    matrix, metric = _refine(fixed, moving, head, centred, True, [4, 2])
-    return matrix, metric < -0.25
+    try:
+        matrix, metric = _refine(fixed, moving, head, centred, True, [4, 2])
+    except RuntimeError:
+        return None
+    return matrix if -metric > LEAST_MUTUAL_INFORMATION else None

@@ -12,13 +12,11 @@ from bids_mrs.anatomy.volume import Volume
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array
 
-SEGMENTATION_VERSION = 1  # raise it when a change alters the maps, so that saved ones are made again
 LEAST_TEMPLATE_CORRELATION = 0.45
 BRAIN_LITRES = (0.7, 2.3)
 BRIDGE_MM = 3.0  # links from brain to scalp are thinner than twice this
 SULCUS_MM = 7.0
 RIM_MM = 1.0
-MIXTURES = np.linspace(0, 1, 11)
 
 
 @dataclass(frozen=True)
@@ -93,9 +91,9 @@ def _distance_to(mask: Array) -> Array:
 
 def _extract_brain(flat: Array, depth_mm: Array) -> Array:
     """Keep what is as bright as brain and thickly joined to the template's core, then close the sulci."""
-    fluid, grey, white = _tissue_levels(flat[depth_mm > 4])[0]
+    fluid, grey, white = _tissue_levels(flat[depth_mm > 4])
     smooth = ndimage.gaussian_filter(flat, 0.6)
-    tissue = (smooth > fluid + 0.55 * (grey - fluid)) & (smooth < white + 1.2 * (white - grey)) & (depth_mm > -8)
+    tissue = (smooth > fluid + 0.4 * (grey - fluid)) & (smooth < white + 1.4 * (white - grey)) & (depth_mm > -8)
     labels = ndimage.label((_distance_to(~tissue) > BRIDGE_MM) | (tissue & (depth_mm > 10)))[0]
     core = labels == np.argmax(np.bincount(labels[labels > 0]))
     cortex = tissue & (_distance_to(core) <= BRIDGE_MM + 1.5)
@@ -103,36 +101,21 @@ def _extract_brain(flat: Array, depth_mm: Array) -> Array:
     return (_distance_to(~grown) > SULCUS_MM - RIM_MM) | (depth_mm > 14)
 
 
-def _tissue_levels(values: Array) -> tuple[Array, Array, Array]:
-    """Fit three pure tissues and two families of mixtures to the histogram, by expectation maximisation.
-
-    Gives the pure intensities, the histogram's bin centres, and each bin's expected shares [tissue, bin].
-    """
-    counts, edges = np.histogram(values, 200, (0, 1.05 * np.quantile(values, 0.999)))
-    counts[0] = counts[1]  # stripping leaves zeros, which are no tissue's level
-    centres = (edges[1:] + edges[:-1]) / 2
-    inner = MIXTURES[1:-1]
-    shares = np.vstack([np.eye(3), np.c_[1 - inner, inner, 0 * inner], np.c_[0 * inner, 1 - inner, inner]])
-    family = np.r_[0:3, [3] * len(inner), [4] * len(inner)]
-    levels = np.interp([0.03, 0.4, 0.88], np.cumsum(counts) / counts.sum(), centres)
-    variances = np.full(3, (0.05 * levels[2]) ** 2)
-    weights = 1 / np.bincount(family)[family]
-    for _ in range(60):
-        means, spreads = shares @ levels, shares @ variances
-        posterior = weights[:, None] * np.exp(-0.5 * (centres - means[:, None]) ** 2 / spreads[:, None]) / np.sqrt(spreads)[:, None]
-        posterior /= posterior.sum(axis=0) + 1e-300
-        members = posterior * counts
-        totals = members.sum(axis=1) + 1e-9
-        levels = np.linalg.solve(shares.T * (totals / spreads) @ shares, shares.T @ (members @ centres / spreads))
-        scatter = (members * (centres - (shares @ levels)[:, None]) ** 2).sum(axis=1)
-        variances = np.maximum(shares.T @ scatter / (shares.T @ totals), (0.01 * levels[2]) ** 2)
-        weights = (np.bincount(family, totals) / np.bincount(family))[family]
-    expected = shares.T @ posterior
-    expected[:, centres < levels[0] - np.sqrt(variances[0])] = [[1], [0], [0]]
-    expected[:, centres > levels[2] + np.sqrt(variances[2])] = [[0], [0], [1]]
-    return levels, centres, expected
+def _tissue_levels(values: Array) -> Array:
+    """The mean intensities of CSF, GM and WM, by k-means. Stripping leaves zeros, which belong to no tissue."""
+    values = np.sort(values[values > 0].astype(float))
+    values = values[: int(0.998 * len(values))]  # vessels
+    if len(values) < 1000:
+        raise InputError("no brain was found in it")
+    totals = np.r_[0, np.cumsum(values)]
+    levels = np.quantile(values, [0.05, 0.45, 0.85])
+    for _ in range(100):
+        bounds = np.r_[0, np.searchsorted(values, (levels[1:] + levels[:-1]) / 2), len(values)]
+        levels = np.diff(totals[bounds]) / np.maximum(np.diff(bounds), 1)
+    return levels
 
 
 def _unmix(values: Array) -> list[Array]:
-    _, centres, expected = _tissue_levels(values)
-    return [np.interp(values, centres, shares).astype(np.float32) for shares in expected]
+    """A voxel between two tissues' means is a mixture of the two, as in FAST (Zhang 2001)."""
+    levels = _tissue_levels(values)
+    return [np.interp(values, levels, pure).astype(np.float32) for pure in np.eye(3)]

@@ -51,12 +51,20 @@ def inherited(path: Path, root: Path, ending: str) -> list[Path]:
     return found
 
 
+def sidecars_of(path: Path, root: Path | None) -> list[Path]:
+    sidecars = inherited(path, root or path.parent, suffix_of(path) + ".json")
+    return sidecars + [own for own in [sidecar_of(path)] if own not in sidecars and own.exists()]
+
+
 def read_sidecar(path: Path, root: Path | None = None) -> dict[str, Any]:
     """A file's metadata, with those that it inherits from the folders up to `root`."""
-    sidecars = inherited(path, root or path.parent, suffix_of(path) + ".json")
-    if sidecar_of(path) not in sidecars and sidecar_of(path).exists():
-        sidecars.append(sidecar_of(path))
     merged: dict[str, Any] = {}
-    for sidecar in sidecars:
+    for sidecar in sidecars_of(path, root):
         merged |= read_json(sidecar)
     return merged
+
+
+def with_entities(stem: str, order: tuple[str, ...], **changes: str) -> str:
+    """A stem with entities changed or added, keeping only those in `order`."""
+    entities = entities_of(Path(stem)) | changes
+    return "_".join(f"{key}-{entities[key]}" for key in order if key in entities)

@@ -1,0 +1,58 @@
+"""What each column of the output tables means. The sidecars are made from these."""
+
+from typing import Any
+
+
+def _column(description: str, units: str | None = None) -> dict[str, Any]:
+    return {"Description": description} | ({"Units": units} if units else {})
+
+
+METABOLITE_COLUMNS = {
+    "metabolite": _column("A metabolite, or one of the sums tCr, tNAA, tCho, Glx and GABA+."),
+    "model": _column("lcm for the linear-combination model, peaks for the peak fits."),
+    "amplitude": _column("Signal per molecule, in the data's units."),
+    "ratio_tcr": _column("Concentration ratio to total creatine, without relaxation correction."),
+    "ratio_tcr_se": _column("Standard error of ratio_tcr."),
+    "crlb_percent": _column("Cramér-Rao lower bound on the amplitude.", "%"),
+    "fit_error_percent": _column("SD of the residual over the signal's height.", "%"),
+    "area_ratio_cr": _column("Peak area over that of creatine in OFF, on Gannet's scale."),
+    "water_scaled": _column("Ratio to water, corrected for relaxation: Gannet's institutional units."),
+    "csf_corrected": _column("water_scaled over the share of the voxel that is not CSF."),
+    "molal": _column("Tissue-corrected concentration in tissue water (Gasparovic 2006).", "mmol/kg"),
+    "molal_se": _column("Standard error of molal, from the fit alone.", "mmol/kg"),
+    "molar": _column("Tissue-corrected concentration in tissue (Near 2021).", "mmol/L"),
+    "alpha_corrected": _column("Concentration as if the voxel were all grey matter (Harris 2015).", "mmol/L"),
+    "ratio_tnaa": _column("Concentration ratio to total NAA, without relaxation correction."),
+    "naa_referenced": _column("ratio_tnaa times the assumed concentration of NAA.", "mmol/L"),
+    "calibrated": _column("ratio_tnaa read off the phantom calibration line.", "mmol/L"),
+    "ratio_tcr_bootstrap_se": _column("SD of ratio_tcr over resamplings of the transients."),
+    "area": _column("Peak area, in the data's units."),
+    "fwhm_hz": _column("Peak width at half height, less the applied broadening.", "Hz"),
+    "snr": _column("Signal height over the SD of the noise; after broadening, for peaks."),
+    "reliable": _column("false if the scan failed, the error passes half the value, or a rule in the quality record applies."),
+}
+TRANSIENT_COLUMNS = {
+    "condition": _column("The editing condition, named for what it edits; n/a for an empty or water transient."),
+    "frequency_hz": _column("Offset from the start of the scan, positive toward higher ppm.", "Hz"),
+    "phase_deg": _column("Phase offset, in the sense in which a positive frequency advances it.", "degree"),
+    "weight": _column("Weight in the average; 0 when rejected."),
+}
+_OVER_TIME = ("metabolite", "model", "amplitude", "ratio_tcr", "ratio_tcr_se", "crlb_percent", "area_ratio_cr", "water_scaled", "molal", "molal_se")
+TIMECOURSE_COLUMNS = {
+    "analysis": _column("blocks, sliding, cumulative or events."),
+    "window": _column("The window's number, or the events' trial_type."),
+    "onset_s": _column("The start of the window's first transient.", "s"),
+    "duration_s": _column("The acquisition time in the window.", "s"),
+    "transients": _column("Transients averaged."),
+} | {name: METABOLITE_COLUMNS[name] for name in _OVER_TIME}
+GROUP_COLUMNS = {
+    "participant_id": _column("The participant."),
+    "session_id": _column("The session."),
+    "series": _column("The region and sequence. Scans of different series are never pooled."),
+    "status": _column("The scan's quality verdict: pass, warn, fail or error."),
+    "outlier": _column("Whether the ratio lies more than 3.5 robust SDs from its site's or series' median."),
+    "alpha_group_normalised": _column("alpha_corrected at the series' mean GM and WM fractions (Harris 2015).", "mmol/L"),
+    "ratio_tcr_harmonised": _column("ratio_tcr after ComBat over sites."),
+    "molal_harmonised": _column("molal after ComBat over sites.", "mmol/kg"),
+    "water_scaled_harmonised": _column("water_scaled after ComBat over sites."),
+}

@@ -1,0 +1,29 @@
+"""Rendering templates. All text is escaped unless it is marked as our own markup."""
+
+from functools import cache
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader
+
+from bids_mrs import __version__
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | np.floating):
+        return "n/a" if not isfinite(value) else f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+    return "n/a" if value is None else str(value)
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(loader=PackageLoader("bids_mrs.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["shown"] = shown
+    return environment
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(version=__version__, **values)

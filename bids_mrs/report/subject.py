@@ -1,0 +1,28 @@
+"""A participant's report."""
+
+from typing import Any
+
+from markupsafe import Markup
+
+from bids_mrs.quality.verdict import CHECKS, level_of
+from bids_mrs.report.methods import Record, checklist, methods_paragraph
+from bids_mrs.report.pages import render
+
+
+def subject_report(participant: str, scans: list[tuple[str, Record, str]]) -> str:
+    """`scans` holds each scan's stem, its quality record, and the HTML of its figures."""
+    return render("subject.html", title=participant, scans=[_section(*scan) for scan in scans])
+
+
+def _section(stem: str, record: Record, figures: str) -> dict[str, Any]:
+    section = {"stem": stem, "record": record, "figures": Markup(figures)}
+    if record["Status"] == "error":
+        return section
+    limits = record["Settings"]["limits"]
+    checks = [
+        (check.label, value, *limits[check.limit], level_of(value, limits[check.limit]) or "pass")
+        for check in CHECKS
+        if (value := record[check.figure]) is not None
+    ]
+    excluded = int(record["Status"] == "fail")
+    return section | {"checks": checks, "methods": methods_paragraph([record]), "checklist": checklist([record], excluded)}

@@ -1,0 +1,70 @@
+"""Reading a job's spectra: joining conditions from several files, and vetting the water references."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_mrs.io.metadata import LoadedScan, load_scan
+from bids_mrs.messages import InputError, Message
+from bids_mrs.spectrum import Scan
+
+SAME_VOXEL_SHARE = 0.15  # of the voxel's edge
+
+
+def load_conditions(files: dict[str, Path], root: Path) -> LoadedScan:
+    """A scan, with the files of its conditions interleaved if there are several."""
+    parts = [load_scan(path, root) for path in files.values()]
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    shapes = {(p.scan.fids.shape[1:], p.scan.axes.dwell_s, p.scan.acquisition.echo_time_s) for p in parts}
+    if len(shapes) > 1:
+        names = " and ".join(path.name for path in files.values())
+        raise InputError(f"{names} are conditions of one scan, but differ in size, dwell time or echo time. Check EditCondition.")
+    count = min(len(part.scan.fids) for part in parts)
+    fids = np.stack([part.scan.fids[:count] for part in parts], axis=1).reshape(-1, *first.scan.fids.shape[1:])
+    lobes = {label: value for part in parts for label, value in part.scan.acquisition.editing.lobes_ppm.items()}
+    order = tuple(next(iter(part.scan.acquisition.editing.order), label) for label, part in zip(files, parts, strict=True))
+    editing = replace(first.scan.acquisition.editing, lobes_ppm=lobes, order=order)
+    scan = replace(first.scan, fids=fids, acquisition=replace(first.scan.acquisition, editing=editing))
+    joined = Message("conditions-joined", f"The conditions came from {', '.join(p.name for p in files.values())}.", "info")
+    return replace(first, scan=scan, messages=[joined, *(message for part in parts for message in part.messages)])
+
+
+def load_waters(paths: list[Path], scan: Scan, root: Path) -> tuple[dict[Path, Scan], list[Message]]:
+    """The references that can be used: readable, from the same voxel, and one for each echo time."""
+    waters: dict[Path, Scan] = {}
+    messages = []
+    for path in paths:
+        try:
+            loaded = load_scan(path, root)
+        except InputError as error:
+            if error.code == "not-fetched":
+                raise
+            messages.append(Message("water-unusable", f"A water reference was not used. {error}"))
+            continue
+        own = loaded.scan.acquisition
+        filled = replace(
+            own,
+            echo_time_s=own.echo_time_s or scan.acquisition.echo_time_s,
+            repetition_time_s=own.repetition_time_s or scan.acquisition.repetition_time_s,
+        )
+        if not _same_voxel(loaded.scan, scan):
+            messages.append(Message("water-unusable", f"{path.name} was not used: it comes from another voxel."))
+        elif any(water.acquisition.echo_time_s == filled.echo_time_s for water in waters.values()):
+            messages.append(Message("water-several", f"{path.name} fits too, but was not used. Choose with ReferenceSignal."))
+        else:
+            if filled != own:
+                messages.append(Message("water-timing-assumed", f"{path.name} lacks its TE or TR, so the scan's was assumed."))
+            waters[path] = replace(loaded.scan, acquisition=filled)
+            messages += loaded.messages
+    return waters, messages
+
+
+def _same_voxel(water: Scan, scan: Scan) -> bool:
+    if water.affine is None or scan.affine is None or not (water.affine[:3, 3].any() and scan.affine[:3, 3].any()):
+        return True
+    volumes = [abs(np.linalg.det(one.affine[:3, :3])) for one in (water, scan) if one.affine is not None]
+    distance = np.linalg.norm(water.affine[:3, 3] - scan.affine[:3, 3]) / np.cbrt(volumes[1])
+    return bool(distance < SAME_VOXEL_SHARE and abs(volumes[0] / volumes[1] - 1) < 0.05)

@@ -1,0 +1,88 @@
+"""The participant level."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+from bids_mrs.io.atomic import locked, write_text
+from bids_mrs.io.basis_files import read_basis_files
+from bids_mrs.io.derivatives import figure_path, prepare_output, read_record, record_paths
+from bids_mrs.io.participants import read_calibration
+from bids_mrs.io.pulse_files import read_pulse
+from bids_mrs.messages import InputError
+from bids_mrs.settings import Settings
+from bids_mrs.simulate.spins import spin_groups
+from bids_mrs.workflow.executors import run_jobs
+from bids_mrs.workflow.jobs import plan_jobs
+from bids_mrs.workflow.scan import Outcome
+
+log = logging.getLogger("bids_mrs")
+
+# Called with each outcome and the number of scans in the run.
+Progress = Callable[[Outcome, int], None]
+
+
+def check_folders(root: Path, output: Path) -> tuple[Path, Path]:
+    root, output = root.resolve(), output.resolve()
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder. Give the BIDS dataset first, then the output folder.")
+    if output == root:
+        raise InputError("The output folder is the BIDS dataset itself. Use, say, its derivatives/bids-mrs.")
+    return root, output
+
+
+def run_participant_level(root: Path, output: Path, settings: Settings, progress: Progress | None = None) -> list[Outcome]:
+    """Process every chosen scan, and write each participant's report once their scans are done."""
+    root, output = check_folders(root, output)
+    settings = _checked(settings)
+    jobs, messages = plan_jobs(root, output, settings)
+    for message in messages:
+        log.warning(message.text)
+    if not jobs:
+        raise InputError(f"{root} has no single-voxel 1H scan (sub-*/[ses-*/]mrs/*_svs.nii[.gz]) that the options select.")
+    prepare_output(output, root)
+    remaining = Counter(job.subject.label for job in jobs)
+    outcomes = []
+    for job, outcome in run_jobs(jobs, settings):
+        outcomes.append(outcome)
+        remaining[job.subject.label] -= 1
+        if not remaining[job.subject.label] and not settings.no_reports:
+            _write_report(output, f"sub-{job.subject.label}")
+        if progress:
+            progress(outcome, len(jobs))
+    return sorted(outcomes, key=lambda outcome: outcome.stem)
+
+
+def _checked(settings: Settings) -> Settings:
+    """Fail once, now, on what would fail every scan; and make paths absolute, for workers elsewhere."""
+    for name in settings.metabolites:
+        spin_groups(name)
+    readers: dict[str, Callable[[Path], object]] = {
+        "basis": read_basis_files,
+        "editing_pulse": read_pulse,
+        "refocusing_pulse": read_pulse,
+        "calibration": read_calibration,
+        "cache_dir": str,
+    }
+    paths = {name: path.absolute() for name in readers if (path := getattr(settings, name))}
+    for name, path in paths.items():
+        readers[name](path)
+    return settings.model_copy(update=paths)
+
+
+def _write_report(output: Path, participant: str) -> None:
+    """From all of the participant's records, so that sessions run apart end up in one report."""
+    from bids_mrs.report.subject import subject_report
+
+    try:
+        with locked(output, participant):
+            scans = []
+            for path in record_paths(output, participant):
+                record, figures = read_record(path), figure_path(output, path)
+                shown = record["Status"] != "error" and figures.exists()
+                scans.append((path.name.removesuffix("_qc.json"), record, figures.read_text("utf-8") if shown else ""))
+            if scans:
+                write_text(output / f"{participant}.html", subject_report(participant, scans))
+    except (InputError, OSError) as error:
+        log.warning("The report of %s could not be written: %s", participant, error)

@@ -1,0 +1,97 @@
+"""Fits to subsets of a scan's transients: time courses, and the bootstrap."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_mrs.io.participants import Event
+from bids_mrs.messages import Message
+from bids_mrs.preprocess.align.offsets import cycles_of
+from bids_mrs.preprocess.outliers import balance
+from bids_mrs.quantify.table import References, Row, table_rows
+from bids_mrs.settings import Settings
+from bids_mrs.spectrum import Array
+from bids_mrs.workflow.analysis import Analysis
+
+FEWEST_CYCLES_TO_RESAMPLE = 8
+BETWEEN_EVENTS = "baseline"
+
+
+@dataclass(frozen=True)
+class Window:
+    analysis: str
+    label: str
+    members: Array
+
+
+def time_windows(places: Array, cycle: int, settings: Settings, events: list[Event], step_s: float | None) -> list[Window]:
+    """`places` are the transients' places in the file, and `step_s` the time from one to the next."""
+    count = int(places.max()) + 1
+    size = settings.window or max(count // 4 // cycle, 1) * cycle
+    stride = settings.window_step or max(size // 2 // cycle, 1) * cycle
+    spans = {
+        "blocks": [(start, start + size) for start in range(0, count - size + 1, size)],
+        "sliding": [(start, start + size) for start in range(0, count - size + 1, stride)],
+        "cumulative": [(0, stop) for stop in range(size, count + 1, size)],
+    }
+    windows = [
+        Window(name, str(number), (places >= start) & (places < stop))
+        for name in settings.timecourse
+        for number, (start, stop) in enumerate(spans.get(name, []), start=1)
+    ]
+    if events and step_s:
+        time_s = (places + 0.5) * step_s
+        during: dict[str, Array] = {}
+        for event in events:
+            during[event.name] = during.get(event.name, False) | (time_s >= event.onset_s) & (time_s < event.onset_s + event.duration_s)
+        idle = ~np.any(list(during.values()), axis=0)
+        if idle.any():
+            during[BETWEEN_EVENTS] = during.get(BETWEEN_EVENTS, False) | idle
+        windows += [Window("events", name, members) for name, members in during.items()]
+    return windows
+
+
+def timecourse(
+    analysis: Analysis, references: References, settings: Settings, events: list[Event], step_s: float | None
+) -> tuple[list[Row], list[Message]]:
+    """A row for each window, model and metabolite. Only whole cycles of conditions count."""
+    prepared, rows, messages = analysis.prepared, [], []
+    if (events or "events" in settings.timecourse) and not (events and step_s):
+        messages.append(Message("no-events", "Conditions from events need an events.tsv with durations, and RepetitionTime."))
+    for window in time_windows(prepared.places, len(prepared.layout.scheme.conditions), settings, events, step_s):
+        weights = balance(prepared.weights * window.members, prepared.layout.conditions)
+        if not weights.any():
+            messages.append(Message("window-empty", f"The {window.analysis} window '{window.label}' holds no whole cycle of conditions."))
+            continue
+        shared: dict[str, Any] = {
+            "analysis": window.analysis,
+            "window": window.label,
+            "onset_s": prepared.places[window.members][0] * (step_s or np.nan),
+            "duration_s": window.members.sum() * (step_s or np.nan),
+            "transients": int(np.count_nonzero(weights)),
+        }
+        spectra = prepared.average(weights)
+        for model in settings.models:
+            rows += [shared | row for row in table_rows(analysis.refit(spectra, model).estimates, references)]
+    return rows, messages
+
+
+def bootstrap_errors(analysis: Analysis, settings: Settings) -> tuple[dict[tuple[str, str], float], list[Message]]:
+    """The SD of each ratio to creatine over resamplings of whole cycles, by (model, metabolite)."""
+    prepared = analysis.prepared
+    cycles = cycles_of(prepared.layout.conditions)
+    kept = np.unique(cycles[prepared.weights > 0])
+    if settings.bootstrap < 2:
+        return {}, []
+    if len(kept) < FEWEST_CYCLES_TO_RESAMPLE:
+        return {}, [Message("no-bootstrap", f"The bootstrap needs {FEWEST_CYCLES_TO_RESAMPLE} cycles; this scan has {len(kept)}.", "info")]
+    rng = np.random.default_rng(0)
+    ratios: dict[tuple[str, str], list[float]] = {}
+    for _ in range(settings.bootstrap):
+        draws = np.bincount(rng.choice(kept, len(kept)), minlength=cycles.max() + 1)
+        spectra = prepared.average(prepared.weights * draws[cycles])
+        for model in settings.models:
+            for name, estimate in analysis.refit(spectra, model).estimates.items():
+                ratios.setdefault((model, name), []).append(estimate.ratio_tcr)
+    return {key: float(np.std(values, ddof=1)) for key, values in ratios.items()}, []

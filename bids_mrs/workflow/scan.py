@@ -1,0 +1,147 @@
+"""One scan, from its files to its derivatives."""
+
+import contextlib
+import logging
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from bids_mrs.io.atomic import json_text, write_bytes, write_json
+from bids_mrs.io.derivatives import Bundle, figure_path, read_record
+from bids_mrs.io.metadata import NotProtonError
+from bids_mrs.io.names import ENTITY_COLUMNS, bids_uri, entities_of, with_entities
+from bids_mrs.io.participants import read_events
+from bids_mrs.messages import InputError, Message
+from bids_mrs.preprocess.transients import split_echo_times
+from bids_mrs.workflow.analysis import analyse
+from bids_mrs.workflow.jobs import Inputs, Job, fingerprint, gather_inputs
+from bids_mrs.workflow.loading import load_conditions, load_waters
+from bids_mrs.workflow.outputs import bundle_outputs
+from bids_mrs.workflow.results import base_record, quantify
+from bids_mrs.workflow.tissue import find_tissue
+
+log = logging.getLogger("bids_mrs")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a scan ended. `status` is that of its quality record, or `skipped` for another nucleus."""
+
+    stem: str
+    status: str
+    messages: tuple[str, ...] = ()
+    unchanged: bool = False
+
+
+def process_scan(job: Job) -> Outcome:
+    """Process a scan unless its results are up to date. Whatever goes wrong stays with this scan."""
+    try:
+        inputs = gather_inputs(job)
+        digest = fingerprint(job, inputs)
+        if record := _current_record(job, digest):
+            return _outcome(job, record, unchanged=True)
+        with threadpool_limits(1):
+            return _outcome(job, _process(job, inputs, digest))
+    except NotProtonError as error:
+        return Outcome(job.stem, "skipped", (str(error),))
+    except InputError as error:
+        return record_error(job, error.code, str(error))
+    except OSError as error:
+        return record_error(job, "file-system", f"{error}. Check permissions and free space.")
+    except Exception as error:
+        log.debug("Unexpected error in %s", job.stem, exc_info=True)
+        return record_error(job, "internal-error", f"{type(error).__name__}: {error}. Run again with -vv, and report it.")
+
+
+def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
+    loaded = load_conditions(job.files, job.root)
+    declared = job.settings.scheme == "isthmus" or "unedited" in loaded.scan.acquisition.editing.named_schemes
+    main, short, split_messages = split_echo_times(loaded.scan, declared)
+    waters, water_messages = load_waters(inputs.waters, main, job.root)
+    tissue = find_tissue(job, inputs, main.affine)
+    events = read_events(inputs.events) if inputs.events else []
+    messages = [*inputs.messages, *loaded.messages, *split_messages, *water_messages]
+    sources = [bids_uri(path, job.root) for path in (*job.files.values(), *waters)]
+
+    parts = [(job.stem, main, job.settings)]
+    if short:
+        stem = with_entities(job.stem, tuple(ENTITY_COLUMNS), acq=entities_of(job.source).get("acq", "") + "shortTE")
+        parts.insert(0, (stem, short, job.settings.model_copy(update={"scheme": "unedited", "edit_order": None, "basis": None})))
+    bundle = Bundle()
+    for stem, scan, settings in parts:
+        analysis = analyse(scan, list(waters.values()), settings)
+        results = quantify(replace(loaded, scan=scan), analysis, tissue, events, settings, messages)
+        bundle.files |= bundle_outputs(job.folder, stem, scan, analysis, tissue, results, sources).files
+        record_path = job.folder / f"{stem}_qc.json"
+        if not settings.no_reports:
+            from bids_mrs.report.scan import scan_figures
+
+            anatomy = (tissue.t1w, tissue.maps, tissue.voxel)
+            bundle.add(figure_path(job.output, record_path), scan_figures(analysis.prepared, analysis.fits, results.rows, results.timecourse, *anatomy))
+        outputs = [path.relative_to(job.output).as_posix() for path in bundle.files]
+        record = results.record | {"Sources": sources, "Outputs": outputs, "Fingerprint": digest}
+        # The record goes last: once it is there, so is everything else.
+        bundle.add(record_path, _relative(json_text(record), job))
+    _replace_outputs(job, bundle)
+    return record
+
+
+def _record_path(job: Job) -> Path:
+    return job.folder / f"{job.stem}_qc.json"
+
+
+def _earlier_record(job: Job) -> dict[str, Any]:
+    try:
+        return read_record(_record_path(job))
+    except InputError:
+        return {}
+
+
+def _current_record(job: Job, digest: str) -> dict[str, Any] | None:
+    record = _earlier_record(job)
+    if job.settings.overwrite or record.get("Fingerprint") != digest:
+        return None
+    report = figure_path(job.output, _record_path(job)).relative_to(job.output).as_posix()
+    complete = all((job.output / name).exists() for name in record["Outputs"])
+    return record if complete and (job.settings.no_reports or report in record["Outputs"]) else None
+
+
+def _replace_outputs(job: Job, bundle: Bundle) -> None:
+    """While old and new files are mixed, the record says so. Old files with no successor are then removed."""
+    earlier = _earlier_record(job)
+    if earlier:
+        pending = Message("interrupted", "Writing was interrupted. Run this scan again.", "error")
+        write_json(_record_path(job), base_record([pending]) | {"Outputs": earlier.get("Outputs", [])})
+    own_folder = job.output / f"sub-{job.subject.label}"
+    record = bundle.files.pop(_record_path(job))
+    bundle.write()
+    for name in earlier.get("Outputs", []):
+        path = Path(os.path.normpath(job.output / name))
+        if path not in bundle.files and path.is_relative_to(own_folder):
+            path.unlink(missing_ok=True)
+    write_bytes(_record_path(job), record)
+
+
+def _relative(text: str, job: Job) -> str:
+    """Folder names on the user's machine stay out of the derivatives."""
+    return text.replace(f"{job.root}{os.sep}", "")
+
+
+def record_error(job: Job, code: str, text: str) -> Outcome:
+    """Files of an earlier run are kept; the record tells the group level not to use them."""
+    text = text if job.source.name in text else f"{job.source.name}: {text}"
+    messages = [Message(code, _relative(text, job), "error")]
+    outputs = _earlier_record(job).get("Outputs", [])
+    if outputs:
+        messages.append(Message("stale-outputs", "This scan's other files come from an earlier run.", "info"))
+    with contextlib.suppress(OSError):
+        write_json(_record_path(job), base_record(messages) | {"Sources": [bids_uri(job.source, job.root)], "Outputs": outputs})
+    return Outcome(job.stem, "error", (text,))
+
+
+def _outcome(job: Job, record: dict[str, Any], unchanged: bool = False) -> Outcome:
+    texts = tuple(message["Message"] for message in record["Messages"] if message["Level"] != "info")
+    return Outcome(job.stem, record["Status"], texts, unchanged)
