@@ -109,6 +109,18 @@ def remove_offsets(fids: Array, axes: Axes, frequency_hz: Any, phase_rad: Any = 
     return fids[..., : axes.points] * rotation(-np.asarray(frequency_hz), axes, fids.dtype.type) * phasor
 
 
+def resample(fids: Array, own: Axes, axes: Axes) -> Array:
+    """FIDs on other axes, with every shift keeping its ppm.
+
+    They are interpolated at the middle of the metabolite band, where the signals vary slowest.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    time_s = axes.time_s * axes.frequency_mhz / own.frequency_mhz
+    slow = make_interp_spline(own.time_s, remove_offsets(fids, own, own.offset_hz(2.7)), k=5, axis=-1)
+    return slow(np.minimum(time_s, own.time_s[-1])) * (time_s <= own.duration_s) * rotation(axes.offset_hz(2.7), axes)
+
+
 @dataclass(frozen=True)
 class Acquisition:
     """What the metadata say of a scan. None means that they are silent."""

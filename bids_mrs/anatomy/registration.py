@@ -8,8 +8,10 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_mrs.anatomy.volume import Volume, transform
+from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array
 
+LEAST_TEMPLATE_CORRELATION = 0.45
 LEAST_MUTUAL_INFORMATION = 0.3  # in nats
 
 # One thread: jobs keep to their allocation, and sums come out the same on every machine.
@@ -80,8 +82,22 @@ def foreground(data: Array) -> Array:
     return data > 0.5 * data[data >= data.mean()].mean()
 
 
-def locate_template(t1w: Volume, fine: bool = True) -> tuple[Array, float]:
-    """The affine matrix from template mm to the image's mm, and the correlation of the two brains under it.
+def locate_template(t1w: Volume, fine: bool = True) -> Array:
+    """The affine matrix from template mm to the image's mm. An image that is no adult's T1w is an error."""
+    extent_mm = np.array(t1w.data.shape) * t1w.spacing_mm
+    if extent_mm.min() < 90 or extent_mm.max() > 600 or t1w.spacing_mm.max() > 4.5 or np.ptp(t1w.data) == 0:
+        raise InputError("it does not show a whole human brain at 4 mm or finer")
+    try:
+        matrix, likeness = _search(t1w, fine)
+    except (RuntimeError, IndexError, ValueError):
+        raise InputError("no head was found in it") from None
+    if likeness < LEAST_TEMPLATE_CORRELATION:
+        raise InputError(f"it does not look like a T1w of an adult brain (correlation {likeness:.2f} with the template)")
+    return matrix
+
+
+def _search(t1w: Volume, fine: bool) -> tuple[Array, float]:
+    """The matrix, and the correlation of the two brains under it.
 
     The head may be anywhere in the image, tilted, and with or without scalp and neck. So a coarse search
     below the top of the head comes first.

@@ -12,7 +12,6 @@ from bids_mrs.anatomy.volume import Volume
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array
 
-LEAST_TEMPLATE_CORRELATION = 0.45
 BRAIN_LITRES = (0.7, 2.3)
 BRIDGE_MM = 3.0  # links from brain to scalp are thinner than twice this
 SULCUS_MM = 7.0
@@ -29,15 +28,7 @@ class Segmentation:
 
 def segment(t1w: Volume) -> Segmentation:
     """Find the brain with the template's help, correct the bias field, and unmix the tissues."""
-    extent_mm = np.array(t1w.data.shape) * t1w.spacing_mm
-    if extent_mm.min() < 90 or extent_mm.max() > 600 or t1w.spacing_mm.max() > 4 or np.ptp(t1w.data) == 0:
-        raise InputError("it does not cover a human brain at 4 mm or finer")
-    try:
-        from_template, likeness = locate_template(t1w)
-    except (RuntimeError, IndexError, ValueError):
-        raise InputError("no head was found in it") from None
-    if likeness < LEAST_TEMPLATE_CORRELATION:
-        raise InputError(f"it does not look like a T1w of an adult brain (correlation {likeness:.2f} with the template)")
+    from_template = locate_template(t1w)
     # The work is done at 1 mm on the template's axes, so that the head's pose and the file's layout do not matter.
     grid, shape = _working_grid(from_template)
     image = onto(t1w, grid, shape)

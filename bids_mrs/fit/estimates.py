@@ -48,10 +48,15 @@ class Curves:
 
 @dataclass(frozen=True)
 class Fit:
-    """A model's results. `model_fids` holds the fitted signal of each combination, with its baseline."""
+    """A model's results.
+
+    For each combination, `model_fids` holds the whole fitted signal with its baseline, and
+    `metabolite_fids` the metabolites alone.
+    """
 
     estimates: dict[str, Estimate]
     curves: list[Curves]
     details: dict[str, Any] = field(default_factory=dict)
     messages: list[Message] = field(default_factory=list)
     model_fids: dict[str, Array] = field(default_factory=dict)
+    metabolite_fids: dict[str, Array] = field(default_factory=dict)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrs.fit.components import Component, build_components, edited_area
+from bids_mrs.fit.components import Component, build_components, edited_area, is_macromolecule
 from bids_mrs.fit.engine import Engine, State
 from bids_mrs.fit.estimates import SUMS, Curves, Estimate, Fit
 from bids_mrs.fit.models import MODELS, Model
@@ -48,13 +48,18 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
         estimates = _name_gaba(estimates, basis, axes, model)
     else:
         estimates.pop("GABA+", None)
-    model_fids = _model_fids(engine, state, baselines) * scale
+
+    def by_key(fitted: Array) -> dict[str, Array]:
+        return dict(zip(keys, scale * np.pad(fitted, ((0, 0), (0, spectra.axes.points - axes.points))), strict=True))
+
+    metabolite = [not is_macromolecule(c.name) and (c.basis_index is not None or c.follows in ("NAA", "Cr")) for c in components]
     return Fit(
         estimates,
         [_curves(key, index, engine, state, fids[index], baselines, scale) for index, key in enumerate(keys)],
         _details(engine, state, keys, residuals),
         _messages(engine, state, estimates),
-        {key: np.pad(fid, (0, spectra.axes.points - axes.points)) for key, fid in zip(keys, model_fids, strict=True)},
+        by_key(_model_fids(engine, state, baselines)),
+        by_key(_turned(engine, state, state.amplitudes * metabolite @ state.at.fids)),
     )
 
 
@@ -208,4 +213,5 @@ def _merge(fits: dict[str, Fit], spectra: Spectra) -> Fit:
         },
         [message for fit in fits.values() for message in fit.messages if message.code != "amplitude-zero"],
         {key: fit.model_fids[key] for key, fit in fits.items()},
+        {key: fit.metabolite_fids[key] for key, fit in fits.items()},
     )

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from bids_mrs.editing import Scheme
 from bids_mrs.fit.components import is_macromolecule
@@ -19,7 +18,7 @@ from bids_mrs.spectrum import (
     broadened_spectrum,
     combination_matrix,
     remove_offsets,
-    rotation,
+    resample,
     to_spectrum,
 )
 
@@ -46,7 +45,7 @@ def adapt_basis(stored: list[StoredSignal], scheme: Scheme, axes: Axes, label: s
     fids = np.array(list(signals.values()))
     if not all(map(is_macromolecule, names)):
         fids = _oriented(fids, names, own_axes)
-    fids = _resampled(fids, own_axes, axes)
+    fids = resample(fids, own_axes, axes)
     fids, width_hz = _scaled(fids, names, axes, "sum" in signals, messages)
     dry = np.array([[_without_water(fid, axes) for fid in rows] for rows in fids])
     provenance = {"Source": "user", "File": label, "Metabolites": names}
@@ -117,13 +116,6 @@ def _oriented(fids: Array, names: tuple[str, ...], axes: Axes) -> Array:
         # A basis centred on water needs no move, and that breaks a tie.
         options.append((power[:, axes.band(1.85, 4.2)].sum() * (1.05 if abs(moved_hz) < 0.3 * axes.frequency_mhz else 1), moved))
     return max(options, key=lambda option: option[0])[1]
-
-
-def _resampled(fids: Array, own: Axes, axes: Axes) -> Array:
-    """Interpolate at the middle of the metabolite band, where the signals vary slowest. Shifts keep their ppm."""
-    time_s = axes.time_s * axes.frequency_mhz / own.frequency_mhz
-    slow = make_interp_spline(own.time_s, remove_offsets(fids, own, own.offset_hz(2.7)), k=5, axis=-1)
-    return slow(np.minimum(time_s, own.time_s[-1])) * (time_s <= own.duration_s) * rotation(axes.offset_hz(2.7), axes)
 
 
 def _scaled(fids: Array, names: tuple[str, ...], axes: Axes, has_sum: bool, messages: list[Message]) -> tuple[Array, float]:

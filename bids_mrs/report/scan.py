@@ -13,7 +13,7 @@ from bids_mrs.report.pictures import TRANSIENT_BAND_PPM, transient_image, voxel_
 from bids_mrs.report.svg import BLUE, GREY, INK, RED, Series, chart, colour_of
 from bids_mrs.spectrum import Array
 
-TABLE_COLUMNS = ("ratio_tcr", "ratio_tcr_se", "crlb_percent", "fit_error_percent", "area_ratio_cr", "water_scaled", "molal", "molal_se", "alpha_corrected", "reliable")
+TABLE_COLUMNS = ("ratio_tcr", "ratio_tcr_se", "crlb_percent", "fit_error_percent", "area_ratio_cr", "water_scaled", "molal", "molal_se", "reliable")
 HEADLINE = ("GABA+", "GABA", "GSH", "Lac", "Glx", "Glu", "Gln", "tNAA", "tCho", "tCr", "Ins")
 MOST_COMPONENTS = 14
 

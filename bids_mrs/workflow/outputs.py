@@ -74,6 +74,9 @@ def _add_spectra(bundle: Bundle, folder: Path, stem: str, scan: Scan, analysis: 
         combined = np.array([fitted.get(key, np.zeros(scan.axes.points)) for key in scheme.combinations])
         conditions = hadamard_matrix(scheme)[: len(combined)].T @ combined
         add("fit_svs", "The fitted model of each condition, with its baseline.", conditions, scan.axes, scan.acquisition, steps, edited=True)
+        if scheme.coedits_macromolecules and "diffGABA" in fitted:
+            rest = spectra.combinations["diffGABA"] - analysis.fits["lcm"].metabolite_fids["diffGABA"]
+            add("background_svs", "diffGABA less the fitted metabolites.", rest, scan.axes, scan.acquisition, steps)
 
 
 def _transient_rows(prepared: Preprocessed, count: int) -> list[dict[str, Any]]:

@@ -133,6 +133,7 @@ def _description(loaded: LoadedScan, analysis: Analysis, tissue: Tissue, figures
         "VoxelInAnatomy": tissue.voxel if tissue.t1w else None,
         "VoxelInTemplate": in_template,
         "Anatomy": tissue.sources[0] if tissue.t1w else None,
+        "AdultHuman": tissue.adult_human,
         "Acquisition": acquisition,
         "Steps": [name for name, _ in analysis.prepared.steps],
         "BasisSource": basis.get("Source"),

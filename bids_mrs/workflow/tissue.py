@@ -32,6 +32,7 @@ class Tissue:
     t1w: Volume | None = None
     maps: TissueMaps | None = None
     from_template: Array | None = None
+    adult_human: bool = True
     sources: list[str] = field(default_factory=list)
     messages: list[Message] = field(default_factory=list)
 
@@ -41,7 +42,7 @@ class Tissue:
 
 def find_tissue(job: Job, inputs: Inputs, voxel: Array | None) -> Tissue:
     """The user's fractions come first, then existing maps, then our own segmentation."""
-    tissue = Tissue()
+    tissue = Tissue(adult_human=not job.unusual)
     if given := job.settings.tissue_fractions:
         tissue.fractions, tissue.source = {n: f / sum(given) for n, f in zip(TISSUES, given, strict=True)}, "given"
     if not inputs.anatomy.t1w and not inputs.maps:

@@ -1,0 +1,37 @@
+"""Macromolecule functions learnt from a cohort (Murdoch and Dydak 2011)."""
+
+import numpy as np
+from scipy.special import voigt_profile
+
+from bids_mrs.fit.lines import RealSpectrum
+from bids_mrs.fit.signal_model import GAUSSIAN
+from bids_mrs.spectrum import Array, Axes, rotation
+
+# Each peak's start in ppm, and its protons' area in the half difference.
+PEAKS = {"MM30": (3.0, 1.0), "MM23": (2.33, 1.0), "MM18": (1.74, 1.0), "MM09": (0.915, 1.5)}
+LEGENDRE_DEGREE = 4
+BAND_PPM = (0.5, 4.0)
+
+
+def learn_macromolecules(background: Array, axes: Axes, linewidth_hz: float) -> dict[str, Array]:
+    """Fit four Voigt peaks over Legendre terms to a cohort's mean difference, less its metabolites.
+
+    Gives each peak's FID, with its sign and with the cohort's own linewidth taken out.
+    """
+    mhz, scale = axes.frequency_mhz, axes.width_scale**0.6
+
+    def peaks(hz: Array, shape: Array) -> Array:
+        centre, lorentzian, gaussian = shape.reshape(-1, 3).T[..., None]
+        return voigt_profile(hz - centre, gaussian / np.sqrt(8 * np.log(2)), lorentzian / 2)
+
+    limits = []
+    for ppm, _ in PEAKS.values():
+        limits += [((ppm - 0.06) * mhz, ppm * mhz, (ppm + 0.06) * mhz), (0.0, 4 * scale, 12 * scale), (6 * scale, 13 * scale, 30 * scale)]
+    fit = RealSpectrum(background, axes, 0.0).fit(BAND_PPM, peaks, limits, LEGENDRE_DEGREE)
+    shared_hz = 0.6 * linewidth_hz  # the Lorentzian and the Gaussian part of a Voigt line that wide
+    fids = {}
+    for (name, (_, area)), fitted, (centre, lorentzian, gaussian) in zip(PEAKS.items(), fit.areas, fit.shape.reshape(-1, 3), strict=True):
+        exponent = np.pi * max(lorentzian - shared_hz, 0) * axes.time_s + GAUSSIAN * max(gaussian**2 - shared_hz**2, 4) * axes.time_s**2
+        sign = -1 if fitted < 0 and name not in ("MM30", "MM09") else 1
+        fids[name] = sign * area * rotation(axes.offset_hz(centre / mhz), axes) * np.exp(-exponent)
+    return fids
