@@ -22,6 +22,9 @@ class Message:
     text: str
     level: Level = "warn"
 
+    def as_record(self) -> dict[str, str]:
+        return {"Code": self.code, "Message": self.text, "Level": self.level}
+
 
 def status_of(messages: list[Message]) -> str:
     levels = {message.level for message in messages}

@@ -21,13 +21,13 @@ FIRST_ECHO = Doubt("FirstEchoSteps", 0.7, (-1.8, 1.8))
 
 
 def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
-    """What the user or the metadata stated is not doubted. Drift can always move the editing pulses."""
+    """A bandwidth is doubted while the shape is unknown. Drift can always move the editing pulses."""
     if not any(event.kind == "edit" for event in sequence.events):
         return ()
     assumed = sequence.description["Assumed"]
     doubted = {
         REFOCUSING: "RefocusingBandwidthHz" in assumed and sequence.description["Localisation"] == "PRESS",
-        BANDWIDTH: "EditingBandwidthHz" in assumed,
+        BANDWIDTH: "EditingShape" in assumed,
         OFFSET: True,
         FIRST_ECHO: "FirstEchoMs" in assumed,
     }

@@ -108,8 +108,7 @@ def _design(study: Study, settings: Settings) -> tuple[str | None, str | None, l
 def _bundle(output: Path, tables: dict[str, pd.DataFrame], stored: list[StoredScan], design: dict[str, Any], messages: list[Message]) -> Bundle:
     bundle, known = Bundle(), SUMMARY_COLUMNS | TIMECOURSE_COLUMNS | METABOLITE_COLUMNS | GROUP_COLUMNS
     known |= {name: {"Description": "As in each scan's quality record."} for name in QUALITY_FIGURES}
-    listed = [{"Code": message.code, "Message": message.text, "Level": message.level} for message in messages]
-    shared = {"Messages": listed, **design, "GeneratedBy": SOFTWARE, "FormatVersion": FORMAT_VERSION}
+    shared = {"Messages": [message.as_record() for message in messages], **design, "GeneratedBy": SOFTWARE, "FormatVersion": FORMAT_VERSION}
     for name, table in tables.items():
         ending = {"qc": "qc.json", "protocol": "qc.json", "timecourse": "timecourse.tsv", "duration": "timecourse.tsv"}.get(name, "metabolites.tsv")
         used = [scan for scan in stored if ending == "qc.json" or (scan.timecourse if "time" in ending else scan.rows)]

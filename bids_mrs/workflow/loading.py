@@ -12,7 +12,7 @@ from bids_mrs.spectrum import Scan
 SAME_VOXEL_SHARE = 0.15  # of the voxel's edge
 
 
-def load_conditions(files: dict[str, Path], root: Path) -> LoadedScan:
+def load_conditions(files: dict[str, Path], root: Path | None) -> LoadedScan:
     """A scan, with the files of its conditions interleaved if there are several."""
     parts = [load_scan(path, root) for path in files.values()]
     first = parts[0]
@@ -32,7 +32,7 @@ def load_conditions(files: dict[str, Path], root: Path) -> LoadedScan:
     return replace(first, scan=scan, messages=[joined, *(message for part in parts for message in part.messages)])
 
 
-def load_waters(paths: list[Path], scan: Scan, root: Path) -> tuple[dict[Path, Scan], list[Message]]:
+def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[Path, Scan], list[Message]]:
     """The references that can be used: readable, from the same voxel, and one for each echo time."""
     waters: dict[Path, Scan] = {}
     messages = []

@@ -38,7 +38,7 @@ def base_record(messages: list[Message]) -> dict[str, Any]:
     ordered = sorted(dict.fromkeys(messages), key=lambda m: ("error", "fail", "warn", "info").index(m.level))
     return {
         "Status": status_of(messages),
-        "Messages": [{"Code": m.code, "Message": m.text, "Level": m.level} for m in ordered],
+        "Messages": [message.as_record() for message in ordered],
         "Scheme": None,
         "TissueFractions": None,
         "FormatVersion": FORMAT_VERSION,

@@ -14,6 +14,7 @@ from bids_mrs.io.text import read_json
 from bids_mrs.io.tissue_maps import MapFiles, read_maps
 from bids_mrs.messages import InputError, Message
 from bids_mrs.quantify.constants import TISSUES
+from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array
 from bids_mrs.workflow.jobs import Inputs, Job, file_digest
 
@@ -40,11 +41,15 @@ class Tissue:
         self.messages.append(Message(code, text))
 
 
+def given_tissue(settings: Settings) -> Tissue:
+    given = settings.tissue_fractions
+    return Tissue({name: share / sum(given) for name, share in zip(TISSUES, given, strict=True)}, "given") if given else Tissue()
+
+
 def find_tissue(job: Job, inputs: Inputs, voxel: Array | None) -> Tissue:
     """The user's fractions come first, then existing maps, then our own segmentation."""
-    tissue = Tissue(adult_human=not job.unusual)
-    if given := job.settings.tissue_fractions:
-        tissue.fractions, tissue.source = {n: f / sum(given) for n, f in zip(TISSUES, given, strict=True)}, "given"
+    tissue, given = given_tissue(job.settings), job.settings.tissue_fractions
+    tissue.adult_human = not job.unusual
     if not inputs.anatomy.t1w and not inputs.maps:
         if not given:
             text = "There is no T1w image or tissue map, so the tissue-corrected columns are n/a."

@@ -1,0 +1,62 @@
+"""The public Python API. These names keep working in later releases; every other module is internal."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bids_mrs.group.power import sample_size
+from bids_mrs.io.atomic import plain
+from bids_mrs.io.columns import METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
+from bids_mrs.messages import InputError
+from bids_mrs.settings import make_settings
+from bids_mrs.spectrum import to_spectrum
+from bids_mrs.workflow.analysis import analyse
+from bids_mrs.workflow.loading import load_conditions, load_waters
+from bids_mrs.workflow.participant import run_participant_level
+from bids_mrs.workflow.results import quantify
+from bids_mrs.workflow.tissue import given_tissue
+
+__all__ = ["InputError", "process_file", "run_group", "run_participants", "sample_size"]
+
+StrPath = str | PathLike[str]
+
+
+def run_participants(bids_dir: StrPath, output_dir: StrPath, **settings: Any) -> dict[str, str]:
+    """Run the participant level, with settings named as in the config file. Gives each scan's status by its stem."""
+    outcomes = run_participant_level(Path(bids_dir), Path(output_dir), make_settings(settings, "Settings"))
+    return {outcome.stem: outcome.status for outcome in outcomes}
+
+
+def run_group(bids_dir: StrPath, output_dir: StrPath, **settings: Any) -> list[dict[str, str]]:
+    """Run the group level. Gives its messages, each with a Code, a Message and a Level."""
+    from bids_mrs.workflow.group import run_group_level
+
+    messages = run_group_level(Path(bids_dir), Path(output_dir), make_settings(settings, "Settings"))
+    return [message.as_record() for message in messages]
+
+
+def process_file(svs: StrPath, water: Sequence[StrPath] | StrPath = (), **settings: Any) -> dict[str, Any]:
+    """Process one NIfTI-MRS file, without writing derivatives.
+
+    Returns
+    -------
+    A dict with `metabolites` and `timecourse` (rows of those tables), `quality` (the quality record), and
+    `ppm` with `spectra` (the complex spectrum of the sum and of each difference).
+    """
+    chosen, path = make_settings(settings, "Settings"), Path(svs).absolute()
+    loaded = load_conditions({"": path}, None)
+    paths = [Path(one).absolute() for one in ([water] if isinstance(water, str | PathLike) else water)]
+    waters, messages = load_waters(paths, loaded.scan, None)
+    if loaded.scan.echo_times_s is not None:
+        raise InputError(f"{path} mixes echo times. Use run_participants, which parts them.")
+    analysis = analyse(loaded.scan, list(waters.values()), chosen)
+    results = quantify(loaded, analysis, given_tissue(chosen), [], chosen, loaded.messages + messages)
+    spectra = analysis.prepared.spectra
+    return {
+        "metabolites": plain([{name: row.get(name) for name in METABOLITE_COLUMNS} for row in results.rows]),
+        "timecourse": plain([{name: row.get(name) for name in TIMECOURSE_COLUMNS} for row in results.timecourse]),
+        "quality": plain(results.record),
+        "ppm": spectra.axes.ppm,
+        "spectra": {name: to_spectrum(fid) for name, fid in spectra.combinations.items()},
+    }
