@@ -25,8 +25,22 @@ SCANS = 100
 MEGA_TARGETS = {"GABA+": 7, "Glx": 4, "Gln": 11}
 HERCULES_TARGETS = {"GABA+": 8, "GSH": 10, "Glu": 6, "Gln": 15, "NAAG": 12, "Lac": 16, "Asc": 19, "Asp": 20}
 GSH_PHANTOMS_MM = (0, 0.5, 0.75, 1, 1.5, 2, 3, 6, 12, 24)
-GLX_PHANTOMS_MM = ((25, 0, 0), (0, 25, 0), (0, 0, 25), (8, 2, 1), (10, 4, 2), (12, 6, 3), (11, 2.2, 2), (9, 6, 2), (15, 5, 3), (18, 3, 3))
-LCMODEL_PRESS = {"sub-01": {"tNAA": 1.35, "tCho": 0.168, "Ins": 0.85}, "sub-02": {"tNAA": 1.53, "tCho": 0.179, "Ins": 0.76}}
+GLX_PHANTOMS_MM = (
+    (25, 0, 0),
+    (0, 25, 0),
+    (0, 0, 25),
+    (8, 2, 1),
+    (10, 4, 2),
+    (12, 6, 3),
+    (11, 2.2, 2),
+    (9, 6, 2),
+    (15, 5, 3),
+    (18, 3, 3),
+)
+LCMODEL_PRESS = {
+    "sub-01": {"tNAA": 1.35, "tCho": 0.168, "Ins": 0.85},
+    "sub-02": {"tNAA": 1.53, "tCho": 0.179, "Ins": 0.76},
+}
 CHALLENGE_ROWS = {"tNAA": "NAA+NAAG", "tCho": "GPC+PCho", "Glx": "Glu+Gln", "Glu": "Glu", "Ins": "Ins"}
 CHALLENGE_AXES = Axes(2048, 1 / 4000, 123.2)
 
@@ -34,17 +48,23 @@ CHALLENGE_AXES = Axes(2048, 1 / 4000, 123.2)
 def separate_fit(analysis: Analysis) -> dict[str, Estimate]:
     assert analysis.modelling
     width_hz = linewidth_hz(analysis.fits["peaks"])
-    return fit_lcm(analysis.prepared.spectra, analysis.modelling.basis, MODELS["separate"], width_hz).estimates
+    return fit_lcm(
+        analysis.prepared.spectra, analysis.modelling.basis, MODELS["separate"], width_hz
+    ).estimates
 
 
-def known_truth(board: Scoreboard, label: str, scheme: Scheme, published: bool, targets: dict[str, int], seeds: range) -> None:
+def known_truth(
+    board: Scoreboard, label: str, scheme: Scheme, published: bool, targets: dict[str, int], seeds: range
+) -> None:
     rows = []
     for seed in seeds:
         scan, water, truth = brain_scan(scheme, published, seed)
         analysis = analyse(scan, [water], Settings())
         joint = analysis.fits["lcm"].estimates
         single = separate_fit(analysis) if scheme is HERCULES else joint
-        rows.append([(joint[n].ratio_tcr, joint[n].ratio_tcr_se, single[n].ratio_tcr, truth[n]) for n in targets])
+        rows.append(
+            [(joint[n].ratio_tcr, joint[n].ratio_tcr_se, single[n].ratio_tcr, truth[n]) for n in targets]
+        )
     joint_ratio, error, single_ratio, truth_ratio = np.array(rows).transpose(2, 0, 1)
     misses, single_misses = (100 * (ratio / truth_ratio - 1) for ratio in (joint_ratio, single_ratio))
     rms, single_rms = (np.sqrt(np.mean(values**2, axis=0)) for values in (misses, single_misses))
@@ -54,25 +74,54 @@ def known_truth(board: Scoreboard, label: str, scheme: Scheme, published: bool, 
         board.check(f"{label}: RMS % error of {name} ({note})", rms[index], high=target)
     board.check(f"{label}: % of 95% intervals that hold the truth", covered.mean(), 90, 98)
     if scheme is HERCULES:
-        print("  single-spectrum fits:", ", ".join(f"{name} {value:.1f}" for name, value in zip(targets, single_rms, strict=True)))
-        board.check(f"{label}: mean RMS error, joint over single-spectrum", rms.mean() / single_rms.mean(), high=1)
+        print(
+            "  single-spectrum fits:",
+            ", ".join(f"{name} {value:.1f}" for name, value in zip(targets, single_rms, strict=True)),
+        )
+        board.check(
+            f"{label}: mean RMS error, joint over single-spectrum", rms.mean() / single_rms.mean(), high=1
+        )
 
 
 def phantom(scheme: Scheme, echo_s: float, amounts: dict[str, float], seed: int) -> dict[str, Estimate]:
     """Narrow lines, and metabolites 0.15 ppm off because the water is cold."""
     rng = np.random.default_rng(seed)
     acquisition = Acquisition(echo_s, 2.0, vendor="Philips", editing=EditMetadata(pulse_ms=14.0))
-    recipe = Recipe(transients=256, snr=20.0, drift_hz=0.5, jitter_hz=0.05, jitter_deg=0.5, lineshape=uneven_field(rng, 0.7, 1.5))
+    recipe = Recipe(
+        transients=256,
+        snr=20.0,
+        drift_hz=0.5,
+        jitter_hz=0.05,
+        jitter_deg=0.5,
+        lineshape=uneven_field(rng, 0.7, 1.5),
+    )
     scan, water = acquire(scanner_basis(scheme, acquisition), scheme, acquisition, amounts, recipe, rng)
     scan = replace(scan, fids=remove_offsets(scan.fids, scan.axes, 0.15 * scan.axes.frequency_mhz))
     return analyse(scan, [water], Settings()).fits["lcm"].estimates
 
 
 def phantoms(board: Scoreboard) -> None:
-    others = {"NAA": 12.0, "Cr": 8.0, "PCh": 2.0, "Glu": 10.0, "Gln": 4.0, "Ins": 6.0, "Asp": 2.0, "GABA": 1.5}
-    found = [phantom(MEGA_GSH, 0.13, others | {"GSH": mm}, seed)["GSH"] for seed, mm in enumerate(GSH_PHANTOMS_MM)]
-    board.check("GSH phantoms: R²", np.corrcoef(GSH_PHANTOMS_MM, [one.amplitude for one in found])[0, 1] ** 2, low=0.99)
-    board.check("GSH phantoms: standard errors above 0 at 0 mM", found[0].amplitude / found[0].amplitude_se, high=1.96)
+    others = {
+        "NAA": 12.0,
+        "Cr": 8.0,
+        "PCh": 2.0,
+        "Glu": 10.0,
+        "Gln": 4.0,
+        "Ins": 6.0,
+        "Asp": 2.0,
+        "GABA": 1.5,
+    }
+    found = [
+        phantom(MEGA_GSH, 0.13, others | {"GSH": mm}, seed)["GSH"] for seed, mm in enumerate(GSH_PHANTOMS_MM)
+    ]
+    board.check(
+        "GSH phantoms: R²",
+        np.corrcoef(GSH_PHANTOMS_MM, [one.amplitude for one in found])[0, 1] ** 2,
+        low=0.99,
+    )
+    board.check(
+        "GSH phantoms: standard errors above 0 at 0 mM", found[0].amplitude / found[0].amplitude_se, high=1.96
+    )
     fits = [
         phantom(MEGA_GABA, 0.07, {"NAA": 8.0, "Glu": glu, "Gln": gln, "GABA": gaba}, seed)
         for seed, (glu, gln, gaba) in enumerate(GLX_PHANTOMS_MM)
@@ -85,7 +134,9 @@ def phantoms(board: Scoreboard) -> None:
 def _challenge_fit(stem: str) -> Analysis:
     folder = data_folder() / "fitting-challenge"
     fids = [read_raw(folder / f"{stem}.{kind}")[0][None, None] for kind in ("RAW", "H2O")]
-    scan, water = (Scan(one.astype(np.complex64), CHALLENGE_AXES.resized(one.size), Acquisition(0.03)) for one in fids)
+    scan, water = (
+        Scan(one.astype(np.complex64), CHALLENGE_AXES.resized(one.size), Acquisition(0.03)) for one in fids
+    )
     return analyse(scan, [water], Settings(basis=folder / "basis" / "press3T_30ms.BASIS"))
 
 
@@ -95,8 +146,18 @@ def challenge(board: Scoreboard) -> None:
     errors = []
     for number in range(1, 11):
         estimates = _challenge_fit(f"spectra/dataset{number}").fits["lcm"].estimates
-        errors.append([estimates[n].ratio_tcr / float(answers[row][f"dataset{number}"]) - 1 for n, row in CHALLENGE_ROWS.items()])
-    print("  by metabolite:", ", ".join(f"{n} {e:.1f}" for n, e in zip(CHALLENGE_ROWS, 100 * np.abs(errors).mean(axis=0), strict=True)))
+        errors.append(
+            [
+                estimates[n].ratio_tcr / float(answers[row][f"dataset{number}"]) - 1
+                for n, row in CHALLENGE_ROWS.items()
+            ]
+        )
+    print(
+        "  by metabolite:",
+        ", ".join(
+            f"{n} {e:.1f}" for n, e in zip(CHALLENGE_ROWS, 100 * np.abs(errors).mean(axis=0), strict=True)
+        ),
+    )
     board.check("Fitting challenge: mean absolute % error", 100 * np.abs(errors).mean(), high=6.8)
     board.check("Water-scaling test: tCr in mM", water_scaling_mm(), 9.7, 10.3)
 
@@ -107,7 +168,9 @@ def water_scaling_mm() -> float:
     water = analysis.prepared.water
     assert water
     ratio = analysis.fits["lcm"].estimates["tCr"].amplitude / water_amplitude(water.fid, water.axes)
-    return ratio * 55_510 * (0.6 * 0.78 * np.exp(-30 / 110) + 0.4 * 0.65 * np.exp(-30 / 80)) / np.exp(-30 / 160)
+    return (
+        ratio * 55_510 * (0.6 * 0.78 * np.exp(-30 / 110) + 0.4 * 0.65 * np.exp(-30 / 80)) / np.exp(-30 / 160)
+    )
 
 
 def _real(path: Path) -> Analysis:
@@ -120,11 +183,19 @@ def real_scans(board: Scoreboard) -> None:
         analysis = _real(path)
         joint, alone = analysis.fits["lcm"].estimates["GABA+"], separate_fit(analysis)["GABA+"]
         label = f"{path.parts[-4]} {path.parts[-3]}: joint {joint.ratio_tcr:.3f}, alone {alone.ratio_tcr:.3f}, gap / both SEs"
-        board.check(label, abs(joint.ratio_tcr - alone.ratio_tcr) / (joint.ratio_tcr_se + alone.ratio_tcr_se), high=1)
+        board.check(
+            label, abs(joint.ratio_tcr - alone.ratio_tcr) / (joint.ratio_tcr_se + alone.ratio_tcr_se), high=1
+        )
     for subject, theirs in LCMODEL_PRESS.items():
-        ours = _real(next((data_folder() / "human-press" / subject).glob("mrs/*_svs.nii.gz"))).fits["lcm"].estimates
+        ours = (
+            _real(next((data_folder() / "human-press" / subject).glob("mrs/*_svs.nii.gz")))
+            .fits["lcm"]
+            .estimates
+        )
         for name, value in theirs.items():
-            board.check(f"human-press {subject}: {name}/tCr over LCModel's", ours[name].ratio_tcr / value, 0.85, 1.15)
+            board.check(
+                f"human-press {subject}: {name}/tCr over LCModel's", ours[name].ratio_tcr / value, 0.85, 1.15
+            )
 
 
 if __name__ == "__main__":

@@ -16,15 +16,35 @@ from bids_mrs.spectrum import Acquisition, Array, Scan, rotation
 
 DRIFT_NODES_HZ = np.array([-6.0, 0.0, 6.0])
 # The co-edited MM09 and MM30 are added apart. These are in every condition: ppm, Hz, protons.
-BACKGROUND = ((0.9, 20, 2.5), (1.22, 18, 1.2), (1.41, 20, 1.4), (1.68, 24, 1.0), (2.05, 26, 2.5), (2.28, 22, 1.2), (3.0, 22, 0.6), (3.22, 20, 0.4), (3.8, 40, 1.5))
+BACKGROUND = (
+    (0.9, 20, 2.5),
+    (1.22, 18, 1.2),
+    (1.41, 20, 1.4),
+    (1.68, 24, 1.0),
+    (2.05, 26, 2.5),
+    (2.28, 22, 1.2),
+    (3.0, 22, 0.6),
+    (3.22, 20, 0.4),
+    (3.8, 40, 1.5),
+)
 
 
 @cache
 def published_basis() -> Array:
     """FID-A's MEGA-PRESS basis as [node, metabolite, condition, point]. It cannot follow drift."""
     stored = np.load(data_folder() / "reference" / "mega68_basis.npz")
-    fids = np.array([[stored[f"{name.replace('Scy', 'Scyllo')}_{c}"] for c in ("ON", "OFF")] for name in BRAIN_METABOLITES])
-    fids = fids / (stored["Gly_OFF"][0].real / 2) * rotation(AXES_3T.offset_hz(3.0), AXES_3T) * np.exp(2 * np.pi * AXES_3T.time_s)
+    fids = np.array(
+        [
+            [stored[f"{name.replace('Scy', 'Scyllo')}_{c}"] for c in ("ON", "OFF")]
+            for name in BRAIN_METABOLITES
+        ]
+    )
+    fids = (
+        fids
+        / (stored["Gly_OFF"][0].real / 2)
+        * rotation(AXES_3T.offset_hz(3.0), AXES_3T)
+        * np.exp(2 * np.pi * AXES_3T.time_s)
+    )
     return np.array([fids] * len(DRIFT_NODES_HZ))
 
 
@@ -35,7 +55,9 @@ def scanner_basis(scheme: Scheme, acquisition: Acquisition) -> Array:
     overrides = SequenceOverrides(
         first_echo_ms=15.5,
         editing_ms=20.0 if len(scheme.conditions) == 4 else 14.0,
-        editing_shape=read_pulse(pulses / ("sl_univ_pulse.pta" if len(scheme.conditions) == 4 else "sampleEditPulse.pta")),
+        editing_shape=read_pulse(
+            pulses / ("sl_univ_pulse.pta" if len(scheme.conditions) == 4 else "sampleEditPulse.pta")
+        ),
         refocusing_shape=read_pulse(pulses / "sampleRefocPulse.pta"),
         refocusing_bandwidth_hz=1150.0,
     )
@@ -53,17 +75,29 @@ def uneven_field(rng: np.random.Generator, spread_hz: float, lorentzian_hz: floa
 
 
 def acquire(
-    basis: Array, scheme: Scheme, acquisition: Acquisition, amounts: dict[str, float], recipe: Recipe, rng: np.random.Generator, extra: Array | float = 0.0
+    basis: Array,
+    scheme: Scheme,
+    acquisition: Acquisition,
+    amounts: dict[str, float],
+    recipe: Recipe,
+    rng: np.random.Generator,
+    extra: Array | float = 0.0,
 ) -> tuple[Scan, Scan]:
     """A scan and its water. Each metabolite gets a shift and a T2 of its own, and editing follows the drift."""
     count, time_s = len(BRAIN_METABOLITES), AXES_3T.time_s
-    own = rotation(rng.normal(0, 0.25, count), AXES_3T) * np.exp(-np.pi * rng.uniform(-0.5, 0.5, (count, 1)) * time_s)
+    own = rotation(rng.normal(0, 0.25, count), AXES_3T) * np.exp(
+        -np.pi * rng.uniform(-0.5, 0.5, (count, 1)) * time_s
+    )
     own *= np.array([amounts.get(name, 0.0) for name in BRAIN_METABOLITES])[:, None]
     at_nodes = np.einsum("nmcp,mp->ncp", basis, own) + extra
-    shares = np.linalg.solve(np.vander(DRIFT_NODES_HZ).T, np.vander(np.linspace(0, recipe.drift_hz, recipe.transients), 3).T)
+    shares = np.linalg.solve(
+        np.vander(DRIFT_NODES_HZ).T, np.vander(np.linspace(0, recipe.drift_hz, recipe.transients), 3).T
+    )
     conditions = np.arange(recipe.transients) % len(scheme.conditions)
     signal = np.einsum("nt,ntp->tp", shares, at_nodes[:, conditions])
-    made = synthesise(signal, AXES_3T, scheme, amounts.get("Cr", 8.0) + amounts.get("PCr", 0.0), WATER, recipe, rng)
+    made = synthesise(
+        signal, AXES_3T, scheme, amounts.get("Cr", 8.0) + amounts.get("PCr", 0.0), WATER, recipe, rng
+    )
     return Scan(made.fids, AXES_3T, acquisition), Scan(made.water, AXES_3T, acquisition)
 
 
@@ -73,12 +107,18 @@ def brain_scan(scheme: Scheme, published: bool, seed: int) -> tuple[Scan, Scan, 
     amounts = {name: amount * rng.uniform(0.75, 1.25) for name, amount in BRAIN.items()}
     ppm, width_hz, protons = np.array(BACKGROUND).T
     decays = np.exp(-((np.pi * width_hz[:, None] * AXES_3T.time_s) ** 2) / (4 * np.log(2)))
-    background = (protons * rng.uniform(0.6, 1.4, len(ppm))) @ (rotation(AXES_3T.offset_hz(ppm), AXES_3T) * decays)
+    background = (protons * rng.uniform(0.6, 1.4, len(ppm))) @ (
+        rotation(AXES_3T.offset_hz(ppm), AXES_3T) * decays
+    )
     extra = background + macromolecule_signal(AXES_3T, scheme, amounts, broadening=rng.uniform(0.85, 1.15))
     lineshape = uneven_field(rng, rng.uniform(1.2, 2.4), rng.uniform(2.5, 3.5))
     recipe = replace(Recipe(), drift_hz=rng.uniform(-5, 5), residual_water=10.0, lipid=rng.uniform(0, 0.4))
     recipe = replace(recipe, eddy_rad=rng.uniform(-0.6, 0.6), lineshape=lineshape)
     basis = published_basis() if published else scanner_basis(scheme, acquisition)
-    amounts |= {"GABA+": amounts["GABA"] + amounts["MM30"], "Glx": amounts["Glu"] + amounts["Gln"], "tNAA": amounts["NAA"] + amounts["NAAG"]}
+    amounts |= {
+        "GABA+": amounts["GABA"] + amounts["MM30"],
+        "Glx": amounts["Glu"] + amounts["Gln"],
+        "tNAA": amounts["NAA"] + amounts["NAAG"],
+    }
     ratios = {name: amount / (amounts["Cr"] + amounts["PCr"]) for name, amount in amounts.items()}
     return *acquire(basis, scheme, acquisition, amounts, recipe, rng, extra), ratios

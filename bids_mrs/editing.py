@@ -110,7 +110,7 @@ def interpret(metadata: EditMetadata) -> Claim:
         if known and not schemes:
             schemes = tuple(s for s in SCHEMES.values() if set(s.conditions) == set(order))
         return Claim(schemes, order if known else ())
-    stated = {label: () for label in metadata.order} | metadata.lobes_ppm
+    stated = dict.fromkeys(metadata.order, ()) | metadata.lobes_ppm
     relative_to_water = {label: tuple(lobe + WATER_PPM for lobe in lobes) for label, lobes in stated.items()}
     readings = [stated, relative_to_water] if min(sum(stated.values(), ())) <= 0 else [stated]
     for lobes in readings:
@@ -136,7 +136,7 @@ def _match(scheme: Scheme, lobes: dict[str, Lobes], order: tuple[str, ...]) -> C
     free = sorted(set(range(len(scheme.conditions))) - set(condition_of.values()))
     if scheme is UNEDITED or len(free) > 1 or len(unplaced) > len(free) or any(lobes[u] for u in unplaced):
         return None
-    if scheme is MEGA_GABA_MM and free or not any(found.values()):
+    if (scheme is MEGA_GABA_MM and free) or not any(found.values()):
         return None
     condition_of |= dict(zip(unplaced, free, strict=False))
     stated = {index: lobes[label] for label, index in condition_of.items() if label not in unplaced}

@@ -16,7 +16,9 @@ QUANTIFYING, TIME, GROUP, FILE_ONLY = "Quantification", "Time courses", "Group l
 
 
 def option(section: str, default: Any, text: str, metavar: str | None = None, **limits: Any) -> Any:
-    return Field(default, description=text, json_schema_extra={"section": section, "metavar": metavar}, **limits)
+    return Field(
+        default, description=text, json_schema_extra={"section": section, "metavar": metavar}, **limits
+    )
 
 
 class _Strict(BaseModel):
@@ -51,70 +53,130 @@ class Limits(_Strict):
 class Settings(_Strict):
     """The settings of a run. Each field is the option of the same name; see docs/usage.md."""
 
-    participant_label: tuple[str, ...] = option(RUNNING, (), "Process only these participants, with or without sub-.", "LABEL")
-    session_label: tuple[str, ...] = option(RUNNING, (), "Process only these sessions, with or without ses-.", "LABEL")
-    bids_filter_file: Path | None = option(RUNNING, None, "JSON of pybids filters, under svs, mrsref and t1w.", "FILE")
-    derivatives: tuple[str, ...] = option(RUNNING, (), "More folders to search for tissue maps, as PATH or NAME=PATH.", "PATH")
-    nprocs: int | None = option(RUNNING, None, "Processes to use. By default, the CPUs allotted to this job.", "N", ge=1)
+    participant_label: tuple[str, ...] = option(
+        RUNNING, (), "Process only these participants, with or without sub-.", "LABEL"
+    )
+    session_label: tuple[str, ...] = option(
+        RUNNING, (), "Process only these sessions, with or without ses-.", "LABEL"
+    )
+    bids_filter_file: Path | None = option(
+        RUNNING, None, "JSON of pybids filters, under svs, mrsref and t1w.", "FILE"
+    )
+    derivatives: tuple[str, ...] = option(
+        RUNNING, (), "More folders to search for tissue maps, as PATH or NAME=PATH.", "PATH"
+    )
+    nprocs: int | None = option(
+        RUNNING, None, "Processes to use. By default, the CPUs allotted to this job.", "N", ge=1
+    )
     dask_scheduler: str | None = option(RUNNING, None, "Run the scans on this Dask cluster.", "ADDRESS")
     cache_dir: Path | None = option(RUNNING, None, "Where simulated bases are kept.", "PATH")
-    skip_bids_validation: bool = option(RUNNING, False, "Do not check the dataset description and file names.")
+    skip_bids_validation: bool = option(
+        RUNNING, False, "Do not check the dataset description and file names."
+    )
     no_reports: bool = option(RUNNING, False, "Write tables and spectra only.")
     overwrite: bool = option(RUNNING, False, "Process scans again even if nothing has changed.")
 
     alignment: Literal["likelihood", "registration", "spectral", "creatine", "none"] = option(
         PREPROCESSING, "likelihood", "How transients are aligned."
     )
-    scheme: str | None = option(PREPROCESSING, None, f"Override the editing scheme: {', '.join(SCHEME_CHOICES)}.", "NAME")
+    scheme: str | None = option(
+        PREPROCESSING, None, f"Override the editing scheme: {', '.join(SCHEME_CHOICES)}.", "NAME"
+    )
     edit_order: str | None = option(
         PREPROCESSING, None, "Override the order of conditions, as in ON,OFF or OFF*4,ON*4 or CBAD.", "ORDER"
     )
 
     basis: Path | None = option(SEQUENCE, None, "Your own basis: a file, or a folder of files.", "PATH")
-    metabolites: tuple[str, ...] = option(SEQUENCE, (), "Simulate these instead of the usual brain metabolites.", "NAME")
-    localisation: Literal["PRESS", "sLASER", "STEAM"] | None = option(SEQUENCE, None, "Override the localisation.")
+    metabolites: tuple[str, ...] = option(
+        SEQUENCE, (), "Simulate these instead of the usual brain metabolites.", "NAME"
+    )
+    localisation: Literal["PRESS", "sLASER", "STEAM"] | None = option(
+        SEQUENCE, None, "Override the localisation."
+    )
     first_echo_ms: Positive | None = option(SEQUENCE, None, "The first echo time of PRESS.", "MS")
     editing_ms: Positive | None = option(SEQUENCE, None, "The duration of an editing pulse.", "MS")
-    editing_bandwidth_hz: Positive | None = option(SEQUENCE, None, "The width of one lobe at half height.", "HZ")
-    editing_times_ms: tuple[Positive, Positive] | None = option(SEQUENCE, None, "The centres of the two editing pulses.", "MS")
-    editing_pulse: Path | None = option(SEQUENCE, None, "The shape of one editing lobe: .pta, .RF or Bruker.", "FILE")
-    refocusing_bandwidth_hz: Positive | None = option(SEQUENCE, None, "The bandwidth of the refocusing pulses.", "HZ")
+    editing_bandwidth_hz: Positive | None = option(
+        SEQUENCE, None, "The width of one lobe at half height.", "HZ"
+    )
+    editing_times_ms: tuple[Positive, Positive] | None = option(
+        SEQUENCE, None, "The centres of the two editing pulses.", "MS"
+    )
+    editing_pulse: Path | None = option(
+        SEQUENCE, None, "The shape of one editing lobe: .pta, .RF or Bruker.", "FILE"
+    )
+    refocusing_bandwidth_hz: Positive | None = option(
+        SEQUENCE, None, "The bandwidth of the refocusing pulses.", "HZ"
+    )
     refocusing_pulse: Path | None = option(SEQUENCE, None, "The shape of the refocusing pulses.", "FILE")
     ideal_refocusing: bool = option(SEQUENCE, False, "Simulate without chemical-shift displacement.")
-    fixed_sequence: bool = option(SEQUENCE, False, "Do not let the fit correct the assumed pulses and timings.")
+    fixed_sequence: bool = option(
+        SEQUENCE, False, "Do not let the fit correct the assumed pulses and timings."
+    )
     drift_basis: bool = option(SEQUENCE, False, "Weight the basis by the scan's own frequency history.")
 
-    models: tuple[Literal["lcm", "peaks"], ...] = option(FITTING, ("lcm", "peaks"), "Which fits to report.", min_length=1)
-    lcm_model: Literal["default", "separate", "oeltzschner", "oeltzschner-single", "quest", "quest-gaussian"] = option(
-        FITTING, "default", "The linear-combination model."
+    models: tuple[Literal["lcm", "peaks"], ...] = option(
+        FITTING, ("lcm", "peaks"), "Which fits to report.", min_length=1
     )
+    lcm_model: Literal[
+        "default", "separate", "oeltzschner", "oeltzschner-single", "quest", "quest-gaussian"
+    ] = option(FITTING, "default", "The linear-combination model.")
     macromolecules: Literal["tied", "baseline", "free", "fixed", "soft", "fixed40"] | None = option(
         FITTING, None, "The treatment of co-edited macromolecules. By default, the model's own."
     )
-    bootstrap: int = option(FITTING, 0, "Resample the transients this many times for an empirical error.", "N", ge=0, le=10_000)
+    bootstrap: int = option(
+        FITTING, 0, "Resample the transients this many times for an empirical error.", "N", ge=0, le=10_000
+    )
 
-    tissue_fractions: tuple[Share, Share, Share] | None = option(QUANTIFYING, None, "GM, WM and CSF for every voxel.", "F")
+    tissue_fractions: tuple[Share, Share, Share] | None = option(
+        QUANTIFYING, None, "GM, WM and CSF for every voxel.", "F"
+    )
     no_segmentation: bool = option(QUANTIFYING, False, "Never segment a T1w; use only existing maps.")
-    naa_mmol: Positive = option(QUANTIFYING, 8.0, "The concentration of NAA that naa_referenced assumes.", "MMOL")
-    calibration: Path | None = option(QUANTIFYING, None, "A TSV of phantom results, for a calibration line.", "FILE")
+    naa_mmol: Positive = option(
+        QUANTIFYING, 8.0, "The concentration of NAA that naa_referenced assumes.", "MMOL"
+    )
+    calibration: Path | None = option(
+        QUANTIFYING, None, "A TSV of phantom results, for a calibration line.", "FILE"
+    )
 
     timecourse: tuple[Literal["blocks", "sliding", "cumulative", "events"], ...] = option(
         TIME, (), "Time-resolved analyses. events runs by itself where a scan has an events.tsv."
     )
-    window: int | None = option(TIME, None, "Transients in a window. By default, a quarter of the scan.", "N", ge=1)
-    window_step: int | None = option(TIME, None, "Transients between sliding windows. By default, half a window.", "N", ge=1)
-
-    site_column: str | None = option(GROUP, None, "The column to harmonise over. By default site, if present.", "NAME")
-    covariates: tuple[str, ...] | None = option(
-        GROUP, None, "Columns whose effects harmonisation keeps. By default the group column, age and sex.", "NAME"
+    window: int | None = option(
+        TIME, None, "Transients in a window. By default, a quarter of the scan.", "N", ge=1
     )
-    group_column: str | None = option(GROUP, None, "The column whose groups are compared. By default group, if present.", "NAME")
+    window_step: int | None = option(
+        TIME, None, "Transients between sliding windows. By default, half a window.", "N", ge=1
+    )
+
+    site_column: str | None = option(
+        GROUP, None, "The column to harmonise over. By default site, if present.", "NAME"
+    )
+    covariates: tuple[str, ...] | None = option(
+        GROUP,
+        None,
+        "Columns whose effects harmonisation keeps. By default the group column, age and sex.",
+        "NAME",
+    )
+    group_column: str | None = option(
+        GROUP, None, "The column whose groups are compared. By default group, if present.", "NAME"
+    )
     learn_macromolecules: bool = option(GROUP, False, "Write a macromolecule basis learnt from the cohort.")
 
-    constants: Constants = option(FILE_ONLY, Constants(), "Replacements for the constants of water referencing.")
+    constants: Constants = option(
+        FILE_ONLY, Constants(), "Replacements for the constants of water referencing."
+    )
     limits: Limits = option(FILE_ONLY, Limits(), "Quality thresholds.")
 
-    @field_validator("participant_label", "session_label", "derivatives", "metabolites", "models", "timecourse", "covariates", mode="before")
+    @field_validator(
+        "participant_label",
+        "session_label",
+        "derivatives",
+        "metabolites",
+        "models",
+        "timecourse",
+        "covariates",
+        mode="before",
+    )
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else value
@@ -135,7 +197,9 @@ class Settings(_Strict):
     def _consistent(self) -> "Settings":
         claim = self.claim
         if claim.schemes and claim.order and set(claim.order) != set(claim.schemes[0].conditions):
-            raise ValueError(f"edit_order must use the conditions of {self.scheme}: {', '.join(claim.schemes[0].conditions)}")
+            raise ValueError(
+                f"edit_order must use the conditions of {self.scheme}: {', '.join(claim.schemes[0].conditions)}"
+            )
         if self.tissue_fractions and abs(sum(self.tissue_fractions) - 1) > 0.02:
             raise ValueError("tissue_fractions must add up to 1")
         return self
@@ -143,7 +207,10 @@ class Settings(_Strict):
     @property
     def claim(self) -> Claim:
         """What the user says of the editing."""
-        return Claim(schemes_named(self.scheme) if self.scheme else (), parse_order(self.edit_order) if self.edit_order else ())
+        return Claim(
+            schemes_named(self.scheme) if self.scheme else (),
+            parse_order(self.edit_order) if self.edit_order else (),
+        )
 
     def affecting_results(self) -> dict[str, Any]:
         """The settings that change a scan's numbers. Paths are cut to names, as they may identify people."""
@@ -168,7 +235,11 @@ def make_settings(values: dict[str, Any], source: str) -> Settings:
     except ValidationError as error:
         problems = [
             f"{'.'.join(map(str, p['loc'])) or 'settings'}: "
-            + ("no such setting; see --help" if p["type"] == "extra_forbidden" else p["msg"].removeprefix("Value error, "))
+            + (
+                "no such setting; see --help"
+                if p["type"] == "extra_forbidden"
+                else p["msg"].removeprefix("Value error, ")
+            )
             for p in error.errors()
         ]
         raise InputError(f"{source}: {'; '.join(problems)}") from None

@@ -15,8 +15,16 @@ from bids_mrs.io.text import read_toml
 from bids_mrs.messages import InputError
 from bids_mrs.settings import FILE_ONLY, Settings, extras_of, make_settings, section_of
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
-ALIASES = {"nprocs": ("--n-cpus", "--n_cpus", "--nthreads"), "skip_bids_validation": ("--skip_bids_validator",)}
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
+)
+ALIASES = {
+    "nprocs": ("--n-cpus", "--n_cpus", "--nthreads"),
+    "skip_bids_validation": ("--skip_bids_validator",),
+}
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,13 @@ def options() -> list[Option]:
 
 
 def add_options(parser: argparse.ArgumentParser, wanted: Callable[[Option], bool] = lambda _: True) -> None:
-    parser.add_argument("--config-file", "--config_file", type=Path, metavar="FILE", help="A TOML file of settings. Options outrank it.")
+    parser.add_argument(
+        "--config-file",
+        "--config_file",
+        type=Path,
+        metavar="FILE",
+        help="A TOML file of settings. Options outrank it.",
+    )
     parser.add_argument("-v", "--verbose", action="count", default=0, help="Say more; twice for tracebacks.")
     groups: dict[str, Any] = {}
     for option in filter(wanted, options()):
@@ -69,11 +83,20 @@ def add_options(parser: argparse.ArgumentParser, wanted: Callable[[Option], bool
             groups[option.section] = parser.add_argument_group(option.section)
         details: dict[str, Any] = {"action": "store_true"}
         if option.kind is not bool:
-            details = {"type": option.kind, "nargs": option.count, "choices": option.choices or None, "metavar": option.metavar}
+            details = {
+                "type": option.kind,
+                "nargs": option.count,
+                "choices": option.choices or None,
+                "metavar": option.metavar,
+            }
             details |= {"action": "extend"} if option.count == "+" else {}
-        groups[option.section].add_argument(option.flag, dest=option.name, default=None, help=option.help, **details)
+        groups[option.section].add_argument(
+            option.flag, dest=option.name, default=None, help=option.help, **details
+        )
         if others := {f"--{option.name}", *ALIASES.get(option.name, ())} - {option.flag}:
-            parser.add_argument(*sorted(others), dest=option.name, default=None, help=argparse.SUPPRESS, **details)
+            parser.add_argument(
+                *sorted(others), dest=option.name, default=None, help=argparse.SUPPRESS, **details
+            )
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -87,8 +110,14 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
-    given = {name: value for name, value in vars(arguments).items() if name in Settings.model_fields and value is not None}
-    return make_settings((read_config(arguments.config_file) if arguments.config_file else {}) | given, "Options")
+    given = {
+        name: value
+        for name, value in vars(arguments).items()
+        if name in Settings.model_fields and value is not None
+    }
+    return make_settings(
+        (read_config(arguments.config_file) if arguments.config_file else {}) | given, "Options"
+    )
 
 
 def run_command(command: Callable[[], int], verbosity: int) -> int:

@@ -21,7 +21,10 @@ CONVERT_OPTIONS = {
     "scheme": f"The editing scheme: {', '.join(SCHEMES)}.",
     "edit_order": "The order of conditions, as in ON,OFF.",
     "editing_ms": "The duration of an editing pulse.",
-    **{column: f"The participant's {column}, for participants.tsv." for column in ("species", "site", "group")},
+    **{
+        column: f"The participant's {column}, for participants.tsv."
+        for column in ("species", "site", "group")
+    },
 }
 
 
@@ -37,10 +40,17 @@ def build_parser() -> argparse.ArgumentParser:
     demo.set_defaults(command=_demo)
 
     convert = commands.add_parser("convert", help="Convert scanner files to an anonymised BIDS dataset.")
-    convert.add_argument("source", type=Path, metavar="SOURCE", help="A scanner file, a Bruker scan's folder, or a TSV of scans.")
+    convert.add_argument(
+        "source",
+        type=Path,
+        metavar="SOURCE",
+        help="A scanner file, a Bruker scan's folder, or a TSV of scans.",
+    )
     convert.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="The dataset to make or add to.")
     for name, text in CONVERT_OPTIONS.items():
-        convert.add_argument("--" + name.replace("_", "-"), type=Path if name in ("water", "t1w") else str, help=text)
+        convert.add_argument(
+            "--" + name.replace("_", "-"), type=Path if name in ("water", "t1w") else str, help=text
+        )
     convert.add_argument("--overwrite", action="store_true", help="Replace files that exist.")
     convert.set_defaults(command=_convert)
 
@@ -48,10 +58,21 @@ def build_parser() -> argparse.ArgumentParser:
     basis.add_argument("svs_file", type=Path, metavar="SVS_FILE")
     basis.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR")
     basis.add_argument("--lcmodel", action="store_true", help="Also write LCModel .BASIS files.")
-    basis.add_argument("--te-sweep", type=float, nargs=3, metavar=("FROM", "TO", "STEP"), help="Show editing efficiency over these echo times, in ms.")
-    basis.add_argument("--t2-ms", type=float, default=150.0, metavar="MS", help="The T2 for the sweep. Default: 150.")
+    basis.add_argument(
+        "--te-sweep",
+        type=float,
+        nargs=3,
+        metavar=("FROM", "TO", "STEP"),
+        help="Show editing efficiency over these echo times, in ms.",
+    )
+    basis.add_argument(
+        "--t2-ms", type=float, default=150.0, metavar="MS", help="The T2 for the sweep. Default: 150."
+    )
     fit_only = ("basis", "fixed_sequence", "drift_basis")
-    add_options(basis, lambda o: o.name in ("scheme", "cache_dir") or (o.section == SEQUENCE and o.name not in fit_only))
+    add_options(
+        basis,
+        lambda o: o.name in ("scheme", "cache_dir") or (o.section == SEQUENCE and o.name not in fit_only),
+    )
     basis.set_defaults(command=_basis)
 
     power.add_arguments(commands.add_parser("power", help="Sample sizes for a study design."))
@@ -79,7 +100,9 @@ def _demo(arguments: argparse.Namespace) -> int:
         for row in scan.rows
         if (row["metabolite"], row["model"]) == ("tCr", "lcm")
     ]
-    print(f"Total creatine came out {min(errors):+.1f}% to {max(errors):+.1f}% from the truth in {root / 'sourcedata' / 'truth.tsv'}")
+    print(
+        f"Total creatine came out {min(errors):+.1f}% to {max(errors):+.1f}% from the truth in {root / 'sourcedata' / 'truth.tsv'}"
+    )
     print(f"Open {output / 'sub-01.html'} and {output / 'group_report.html'}")
     return 0
 
@@ -113,9 +136,18 @@ def _basis(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
     start, stop, step = arguments.te_sweep or (1, 1, 1)
     if not (0 < start <= stop < 1000 and step >= 0.5 and arguments.t2_ms > 0):
-        raise InputError("--te-sweep takes FROM, TO and STEP in ms, as in 60 160 10; and --t2-ms must be positive.")
+        raise InputError(
+            "--te-sweep takes FROM, TO and STEP in ms, as in 60 160 10; and --t2-ms must be positive."
+        )
     scan, scheme = write_scan_basis(arguments.svs_file, arguments.output_dir, settings, arguments.lcmodel)
     if arguments.te_sweep:
-        write_sweep(scan, scheme, arguments.output_dir, settings, np.arange(start, stop + step / 2, step), arguments.t2_ms)
+        write_sweep(
+            scan,
+            scheme,
+            arguments.output_dir,
+            settings,
+            np.arange(start, stop + step / 2, step),
+            arguments.t2_ms,
+        )
     print(f"The {scheme.name} basis is in {arguments.output_dir}; see basis.png")
     return 0

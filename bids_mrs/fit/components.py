@@ -32,7 +32,15 @@ BROAD_RATIOS = {
     "Lip20": (("Lip13", "Lip13b"), 0.15, 0.07),
 }
 # Further macromolecules, which the list above leaves out or ties too firmly: ppm, width, and SD relative to tCr.
-MORE_BROAD = ((2.05, 0.16, 0.1), (2.28, 0.15, 0.1), (2.7, 0.15, 0.02), (3.0, 0.15, 0.05), (3.21, 0.14, 0.04), (3.78, 0.25, 0.1), (3.97, 0.15, 0.05))
+MORE_BROAD = (
+    (2.05, 0.16, 0.1),
+    (2.28, 0.15, 0.1),
+    (2.7, 0.15, 0.02),
+    (3.0, 0.15, 0.05),
+    (3.21, 0.14, 0.04),
+    (3.78, 0.25, 0.1),
+    (3.97, 0.15, 0.05),
+)
 SHORT_TE_GAIN = 2.0
 # Signals too weak and overlapped to stand alone: their usual ratio to tCr, which is also the prior's SD.
 MINOR = {"Gly": 0.1, "Ser": 0.06, "PE": 0.18, "Glc": 0.15, "Ala": 0.08, "Ace": 0.04}
@@ -144,13 +152,17 @@ def _broad_terms(scheme: Scheme, axes: Axes, with_macromolecules: bool) -> list[
         if with_macromolecules or not is_macromolecule(name):
             of, ratio, sd = BROAD_RATIOS.get(name, ((), 0.0, 0.0))
             # At long TE coupling and relaxation change the ratios, so they hold only loosely.
-            prior = Prior(tuple(other + tag for other in of), ratio, sd * (2 if edited else 1)) if of else None
+            prior = (
+                Prior(tuple(other + tag for other in of), ratio, sd * (2 if edited else 1)) if of else None
+            )
             fids = {"sum": broad_signal(axes, *peaks)}
             terms.append(Component(name + tag, fids, looseness=3.0, prior=prior, reported=not edited))
     for ppm, width_ppm, sd in MORE_BROAD if with_macromolecules else ():
         fids = {"sum": broad_signal(axes, (ppm, width_ppm, 2.0))}
         prior = Prior(("Cr", "PCr"), 0.0, sd * (1 if edited else SHORT_TE_GAIN))
-        terms.append(Component(f"MM{ppm:.1f}", fids, follows="MM09" + tag, signed=True, prior=prior, reported=False))
+        terms.append(
+            Component(f"MM{ppm:.1f}", fids, follows="MM09" + tag, signed=True, prior=prior, reported=False)
+        )
     return terms
 
 
@@ -158,7 +170,9 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
     """Signals whose size depends on details that no simulation knows: saturation, and unstable lipid."""
     creatine, naa = ("Cr", "PCr"), ("NAA", "NAAG")
 
-    def term(name: str, key: str, fid: Array, of: tuple[str, ...], sd: float, follows: str | None = None) -> Component:
+    def term(
+        name: str, key: str, fid: Array, of: tuple[str, ...], sd: float, follows: str | None = None
+    ) -> Component:
         prior = Prior(of, 0.0, sd)
         return Component(f"{name} ({key})", {key: fid}, None, follows, 3.0, True, prior, False)
 
@@ -168,7 +182,9 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
     for label, peaks in (("broad", ((1.3, 0.3, 2.0),)), ("narrow", ((1.3, 0.16, 2.0), (0.9, 0.16, 0.4)))):
         for degrees in (0, 90):
             lipid = broad_signal(axes, *peaks) * np.exp(1j * np.radians(degrees))
-            terms.append(term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, 1.0, f"Lipid, {label}, 0° (sum)"))
+            terms.append(
+                term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, 1.0, f"Lipid, {label}, 0° (sum)")
+            )
     for key in list(scheme.combinations)[1:]:
         if key == "diffGABA":
             terms.append(term("NAA", key, acetyl, naa, 0.03, "NAA"))

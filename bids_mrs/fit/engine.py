@@ -50,11 +50,17 @@ class Engine:
         return Metric(1 / sd, self.ppm, self.model.baseline, smoothness_ppm)
 
     def _parts(self, values: Array) -> Array:
-        return values.real[..., None, :] if self.model.real_only else np.stack([values.real, values.imag], axis=-2)
+        return (
+            values.real[..., None, :]
+            if self.model.real_only
+            else np.stack([values.real, values.imag], axis=-2)
+        )
 
     def _whiten(self, values: Array, metrics: list[Metric]) -> Array:
         """[combination, row, point] to [row, value]."""
-        return np.hstack([metric.whiten(self._parts(rows)) for metric, rows in zip(metrics, values, strict=True)])
+        return np.hstack(
+            [metric.whiten(self._parts(rows)) for metric, rows in zip(metrics, values, strict=True)]
+        )
 
     def _target(self, at: Evaluation) -> Array:
         return self.data - self.subtracted - self.signal.observe(at.artefact)
@@ -113,13 +119,17 @@ class Engine:
         return self._target(state.at) - state.amplitudes @ state.at.columns
 
     def baselines(self, state: State) -> Array:
-        parts = np.array([m.baseline(r) for m, r in zip(self.metrics, self._parts(self.remainder(state)), strict=True)])
+        parts = np.array(
+            [m.baseline(r) for m, r in zip(self.metrics, self._parts(self.remainder(state)), strict=True)]
+        )
         return parts[:, 0] + (0 if self.model.real_only else 1j * parts[:, 1])
 
     def _set_priors(self, amplitudes: Array) -> None:
         names = np.array([component.name for component in self.components])
         scale = amplitudes[np.isin(names, ("Cr", "PCr"))].sum()
-        scale = max(scale, 0.3 * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12)
+        scale = max(
+            scale, 0.3 * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12
+        )
         rows = []
         for component in self.components:
             if prior := component.prior:
@@ -147,18 +157,26 @@ class Engine:
         prior_rows = np.zeros((rows.shape[1], len(self.priors)))
         prior_rows[: used.sum()], prior_rows[-1] = self.priors.T[used], -self.priors @ state.amplitudes
         spread = np.zeros((rows.shape[1], len(self.precision)))
-        spread[used.sum() : -1], spread[-1] = np.diag(self.precision**0.5), -(self.precision**0.5) * state.at.theta
+        spread[used.sum() : -1], spread[-1] = (
+            np.diag(self.precision**0.5),
+            -(self.precision**0.5) * state.at.theta,
+        )
         priors = prior_rows @ prior_rows.T + spread @ spread.T
         whitened = [self._whiten(rows[[index]], [metric]) for index, metric in enumerate(self.metrics)]
         grams = [one @ one.T for one in whitened]
         for index, metric in enumerate(self.metrics):
-            metric.choose_smoothness(self._parts(rows[index]), priors + sum(grams[:index] + grams[index + 1 :]))
+            metric.choose_smoothness(
+                self._parts(rows[index]), priors + sum(grams[:index] + grams[index + 1 :])
+            )
 
     def _start(self, width_hz: float) -> Array:
         names = [parameter.name for parameter in self.signal.parameters]
         theta = np.zeros(len(names))
         share = 0.6 if self.model.lineshape == "voigt" else 1.0
-        for name, value in (("Lorentzian width", share * width_hz), ("Gaussian width²", (share * width_hz) ** 2)):
+        for name, value in (
+            ("Lorentzian width", share * width_hz),
+            ("Gaussian width²", (share * width_hz) ** 2),
+        ):
             if name in names:
                 theta[names.index(name)] = value
         return np.clip(theta, self.low, self.high)
@@ -167,7 +185,11 @@ class Engine:
         """Settle the shared lineshape first, then free everything, renewing weights and baselines between rounds."""
         state = self.solve(self._start(width_hz))
         everything = np.ones(len(self.low), bool)
-        rounds = [(np.arange(len(self.low)) < self.signal.shared_count, 20.0), (everything, 3.0), (everything, 0.2)]
+        rounds = [
+            (np.arange(len(self.low)) < self.signal.shared_count, 20.0),
+            (everything, 3.0),
+            (everything, 0.2),
+        ]
         for number, (free, tolerance) in enumerate(rounds):
             self._set_priors(state.amplitudes)
             if number and (self.model.adaptive or not self.model.spline_passes):

@@ -26,12 +26,21 @@ def learn_macromolecules(background: Array, axes: Axes, linewidth_hz: float) -> 
 
     limits = []
     for ppm, _ in PEAKS.values():
-        limits += [((ppm - 0.06) * mhz, ppm * mhz, (ppm + 0.06) * mhz), (0.0, 4 * scale, 12 * scale), (6 * scale, 13 * scale, 30 * scale)]
+        limits += [
+            ((ppm - 0.06) * mhz, ppm * mhz, (ppm + 0.06) * mhz),
+            (0.0, 4 * scale, 12 * scale),
+            (6 * scale, 13 * scale, 30 * scale),
+        ]
     fit = RealSpectrum(background, axes, 0.0).fit(BAND_PPM, peaks, limits, LEGENDRE_DEGREE)
     shared_hz = 0.6 * linewidth_hz  # the Lorentzian and the Gaussian part of a Voigt line that wide
     fids = {}
-    for (name, (_, area)), fitted, (centre, lorentzian, gaussian) in zip(PEAKS.items(), fit.areas, fit.shape.reshape(-1, 3), strict=True):
-        exponent = np.pi * max(lorentzian - shared_hz, 0) * axes.time_s + GAUSSIAN * max(gaussian**2 - shared_hz**2, 4) * axes.time_s**2
+    for (name, (_, area)), fitted, (centre, lorentzian, gaussian) in zip(
+        PEAKS.items(), fit.areas, fit.shape.reshape(-1, 3), strict=True
+    ):
+        exponent = (
+            np.pi * max(lorentzian - shared_hz, 0) * axes.time_s
+            + GAUSSIAN * max(gaussian**2 - shared_hz**2, 4) * axes.time_s**2
+        )
         sign = -1 if fitted < 0 and name not in ("MM30", "MM09") else 1
         fids[name] = sign * area * rotation(axes.offset_hz(centre / mhz), axes) * np.exp(-exponent)
     return fids

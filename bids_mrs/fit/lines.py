@@ -86,10 +86,25 @@ class RealSpectrum:
         columns, amounts = solve(shape)
         count = len(columns) - len(polynomials)
         bounded = np.minimum(shape - lowest, highest - shape) < 1e-3 * span
-        slopes = [amounts[:count] @ (peaks(hz, shape + step) - columns[:count]) * 1e5 for step in 1e-5 * np.diag(span)]
+        slopes = [
+            amounts[:count] @ (peaks(hz, shape + step) - columns[:count]) * 1e5
+            for step in 1e-5 * np.diag(span)
+        ]
         jacobian = np.vstack([columns, np.array(slopes)[~bounded]]) * weights
         covariance = np.linalg.pinv(jacobian @ jacobian.T, hermitian=True)[:count, :count] * self.redundancy
         curves = scale * amounts[:, None] * columns
         residual_sd = float(np.std((data - curves.sum(axis=0))[weights == 1]))
         baseline = curves[count:].sum(axis=0)
-        return PeakFit(ppm, hz[1] - hz[0], data, curves[:count], baseline, scale * amounts[:count], shape, covariance, residual_sd, self.noise, bounded)
+        return PeakFit(
+            ppm,
+            hz[1] - hz[0],
+            data,
+            curves[:count],
+            baseline,
+            scale * amounts[:count],
+            shape,
+            covariance,
+            residual_sd,
+            self.noise,
+            bounded,
+        )

@@ -11,7 +11,17 @@ from bids_mrs.messages import Message
 from bids_mrs.spectrum import CREATINE_PPM, MHZ_AT_3T, NAA_PPM, Array, Axes, Spectra
 
 # Protons under each peak, and the share of them that editing reveals.
-PROTONS = {"GABA+": 2, "GABA": 2, "Glx": 1, "GSH": 2, "Lac": 3, "tCr": 3, "tCho": 9, "tNAA": 3, "H2O": WATER_PROTONS}
+PROTONS = {
+    "GABA+": 2,
+    "GABA": 2,
+    "Glx": 1,
+    "GSH": 2,
+    "Lac": 3,
+    "tCr": 3,
+    "tCho": 9,
+    "tNAA": 3,
+    "H2O": WATER_PROTONS,
+}
 EFFICIENCY = {"GABA+": 0.5, "GABA": 0.5, "Glx": 0.4, "GSH": 0.74, "Lac": 0.94}
 CHOLINE_ARTEFACT_PPM = (3.16, 3.285)
 GLX_SPLITTING_HZ = 10.0
@@ -32,48 +42,67 @@ def broadening_hz(axes: Axes) -> float:
     return 3.0 * max(axes.frequency_mhz / MHZ_AT_3T, 0.7) ** 1.213
 
 
-def fit_peaks(spectra: Spectra, water: tuple[Array, Axes] | None = None) -> Fit:
+def fit_peaks(
+    spectra: Spectra, water: tuple[Array, Axes] | None = None, simulated: dict[str, float] | None = None
+) -> Fit:
+    """`simulated` holds editing efficiencies for this sequence, to use in place of the usual ones."""
+    efficiency = EFFICIENCY | (simulated or {})
     axes, broadening = spectra.axes, broadening_hz(spectra.axes)
     off = RealSpectrum(spectra.least_edited, axes, broadening)
     peaks = [*_creatine_and_choline(off), _naa(off)]
+    # As in Gannet, the differences take the phase of the creatine fit, if creatine is there to give one.
+    is_clear = _estimate(peaks[0], broadening, efficiency).fit_error_percent < 15
+    turn = np.exp(-1j * peaks[0].fit.shape[2]) if is_clear else 1.0
     for target, combination in spectra.scheme.targets.items():
-        difference = RealSpectrum(spectra.combinations[combination], axes, broadening)
-        peaks += _gaba_and_glx(difference, target) if target.startswith("GABA") else [_EDITED[target](difference)]
-    estimates = {peak.name: _estimate(peak, broadening) for peak in peaks}
+        difference = RealSpectrum(turn * spectra.combinations[combination], axes, broadening)
+        peaks += (
+            _gaba_and_glx(difference, target) if target.startswith("GABA") else [_EDITED[target](difference)]
+        )
+    estimates = {peak.name: _estimate(peak, broadening, efficiency) for peak in peaks}
     creatine = estimates["tCr"]
     if creatine.snr > 3 and creatine.amplitude > 3 * creatine.amplitude_se:
         estimates = {name: _relative(estimate, creatine) for name, estimate in estimates.items()}
     messages = [
-        Message("fit-on-bound", f"The peak fit of {peak.name} ended on a limit of its position or width.", "info")
+        Message(
+            "fit-on-bound", f"The peak fit of {peak.name} ended on a limit of its position or width.", "info"
+        )
         for peak in peaks
         if peak.fit.bounded[peak.parameters].any()
     ]
     if water:
         peaks.append(_Peak("H2O", fit_water_peak(*water), [0], []))
-        estimates["H2O"] = _estimate(peaks[-1], 2.0 / water[1].duration_s)
+        estimates["H2O"] = _estimate(peaks[-1], 2.0 / water[1].duration_s, efficiency)
     fits = {id(peak.fit): peak.fit for peak in peaks}
     titles = {key: " and ".join(peak.name for peak in peaks if peak.fit is fit) for key, fit in fits.items()}
-    curves = [Curves(titles[k], f.ppm, f.data, f.peaks.sum(axis=0) + f.baseline, f.baseline) for k, f in fits.items()]
-    return Fit(estimates, curves, {"BroadeningHz": broadening, "Protons": PROTONS, "Efficiency": EFFICIENCY}, messages)
+    curves = [
+        Curves(titles[k], f.ppm, f.data, f.peaks.sum(axis=0) + f.baseline, f.baseline)
+        for k, f in fits.items()
+    ]
+    return Fit(
+        estimates,
+        curves,
+        {"BroadeningHz": broadening, "Protons": PROTONS, "Efficiency": efficiency},
+        messages,
+    )
 
 
-def _estimate(peak: _Peak, broadening: float) -> Estimate:
+def _estimate(peak: _Peak, broadening: float, efficiency: dict[str, float]) -> Estimate:
     fit, curve = peak.fit, peak.fit.peaks[peak.curves].sum(axis=0)
     area = float(fit.areas[peak.curves].sum())
-    per_molecule = PROTONS[peak.name] * EFFICIENCY.get(peak.name, 1.0)
+    per_molecule = PROTONS[peak.name] * efficiency.get(peak.name, 1.0)
     height = float(np.abs(curve).max()) or np.nan
     fine = np.interp(np.arange(0, len(curve) - 1, 0.02), np.arange(len(curve)), np.abs(curve))
     return Estimate(
         metabolite=peak.name,
         model="peaks",
         amplitude=area / per_molecule,
-        amplitude_se=fit.area_sd(peak.curves, max(fit.noise, fit.residual_sd)) / per_molecule,
+        amplitude_se=fit.area_sd(peak.curves, max(fit.noise, fit.residual_sd)) / abs(per_molecule),
         crlb_percent=100 * fit.area_sd(peak.curves, fit.noise) / (abs(area) or np.nan),
         fit_error_percent=100 * fit.residual_sd / height,
         # Gannet sums creatine inside its window, which leaves out the Lorentzian's far tails.
         area=float(curve.sum() * fit.step_hz) if peak.name == "tCr" else area,
         fwhm_hz=max(float(np.sum(fine > height / 2) * 0.02 * fit.step_hz) - broadening, 0.0),
-        snr=float(np.sign(area) * height / (fit.noise or np.nan)),
+        snr=float(np.sign(area * per_molecule) * height / (fit.noise or np.nan)),
     )
 
 
@@ -106,7 +135,9 @@ def _creatine_and_choline(off: RealSpectrum) -> list[_Peak]:
 
 def _naa(off: RealSpectrum) -> _Peak:
     limits = [_near(off, NAA_PPM, 0.06), _width(off, 2, 9, 35), (-0.8, 0.0, 0.8)]
-    return _Peak("tNAA", off.fit((1.75, 2.25), lambda hz, s: lorentzian(hz, s[:1], s[1], s[2]), limits), [0], [0, 1])
+    return _Peak(
+        "tNAA", off.fit((1.75, 2.25), lambda hz, s: lorentzian(hz, s[:1], s[1], s[2]), limits), [0], [0, 1]
+    )
 
 
 def _gaussians(hz: Array, shape: Array) -> Array:
@@ -118,7 +149,10 @@ def _gaba_and_glx(difference: RealSpectrum, name: str) -> list[_Peak]:
     half_split = GLX_SPLITTING_HZ / 2 / mhz
     limits = [_near(difference, 3.02, 0.05), _width(difference, 8, 20, 40)]
     for side in (-1, 1):
-        limits += [_near(difference, 3.75 + side * half_split, max(0.8 * half_split, 0.025)), _width(difference, 3, 9, 22)]
+        limits += [
+            _near(difference, 3.75 + side * half_split, max(0.8 * half_split, 0.025)),
+            _width(difference, 3, 9, 22),
+        ]
     # Multiplets keep their width in Hz, so at low field they spread further in ppm.
     band = (3.02 - 0.23 * max(MHZ_AT_3T / mhz, 1.0), 4.1)
     fit = difference.fit(band, _gaussians, limits, degree=2, ignored_ppm=CHOLINE_ARTEFACT_PPM)
@@ -139,7 +173,12 @@ def _lactate(difference: RealSpectrum) -> _Peak:
         doublet = gaussian(hz, shape[0] + np.array([-3.47, 3.47]), shape[1]).mean(axis=0)
         return np.array([doublet, gaussian(hz, shape[2], shape[3])])
 
-    limits = [_near(difference, 1.31, 0.03), _width(difference, 3, 9, 20), _near(difference, 1.21, 0.03), _width(difference, 9, 14, 25)]
+    limits = [
+        _near(difference, 1.31, 0.03),
+        _width(difference, 3, 9, 20),
+        _near(difference, 1.21, 0.03),
+        _width(difference, 9, 14, 25),
+    ]
     return _Peak("Lac", difference.fit((0.5, 1.8), peaks, limits, degree=2), [0], [0, 1])
 
 
@@ -151,7 +190,11 @@ def glx_doublet_bound_percent(difference: Array, axes: Axes) -> float:
     spectrum = RealSpectrum(difference, axes, 0.0)
 
     def doublet(hz: Array, shape: Array) -> Array:
-        return lorentzian(hz, shape[0] + np.array([-0.5, 0.5]) * GLX_SPLITTING_HZ, shape[1]).mean(axis=0)[None]
+        return lorentzian(hz, shape[0] + np.array([-0.5, 0.5]) * GLX_SPLITTING_HZ, shape[1]).mean(axis=0)[
+            None
+        ]
 
     fit = spectrum.fit((3.45, 4.05), doublet, [_near(spectrum, 3.75, 0.04), _width(spectrum, 1, 6, 25)])
-    return 100 * fit.area_sd([0], max(fit.noise, fit.residual_sd)) / fit.areas[0] if fit.areas[0] > 0 else np.inf
+    return (
+        100 * fit.area_sd([0], max(fit.noise, fit.residual_sd)) / fit.areas[0] if fit.areas[0] > 0 else np.inf
+    )

@@ -28,17 +28,26 @@ FIELD_TOLERANCE = 0.06
 PROBE_HZ = 2.0
 
 
-def adapt_basis(stored: list[StoredSignal], scheme: Scheme, axes: Axes, label: str) -> tuple[Basis, list[Message]]:
+def adapt_basis(
+    stored: list[StoredSignal], scheme: Scheme, axes: Axes, label: str
+) -> tuple[Basis, list[Message]]:
     """Files differ in sampling, handedness, centre and scale. The creatine or NAA singlet settles the last three."""
     stored = [signal for signal in stored if signal.name.lower() not in NOT_FITTED]
     if not stored:
         raise InputError(f"The basis {label} holds no metabolite. Add some.", "bad-basis")
     messages = _check_field(stored[0], axes, label)
     names = tuple(dict.fromkeys(signal.name for signal in stored))
-    own_axes = Axes(len(stored[0].fid), stored[0].dwell_s or axes.dwell_s, stored[0].frequency_mhz or axes.frequency_mhz)
+    own_axes = Axes(
+        len(stored[0].fid), stored[0].dwell_s or axes.dwell_s, stored[0].frequency_mhz or axes.frequency_mhz
+    )
     if any((len(s.fid), s.dwell_s) != (len(stored[0].fid), stored[0].dwell_s) for s in stored):
-        raise InputError(f"The signals of the basis {label} differ in length or dwell time. Export them alike.", "bad-basis")
-    parts = {part: np.zeros((len(names), own_axes.points), complex) for part in {signal.part for signal in stored}}
+        raise InputError(
+            f"The signals of the basis {label} differ in length or dwell time. Export them alike.",
+            "bad-basis",
+        )
+    parts = {
+        part: np.zeros((len(names), own_axes.points), complex) for part in {signal.part for signal in stored}
+    }
     for signal in stored:
         parts[signal.part][names.index(signal.name)] = signal.fid
     signals = _as_combinations(parts, names, scheme, label)
@@ -56,16 +65,28 @@ def completed(own: Basis, simulated: Basis) -> Basis:
     """Add what a user's basis lacks: the metabolites, if it has only macromolecules; else the sum."""
     if all(map(is_macromolecule, own.names)):
         blank = np.zeros((len(own.names), own.axes.points))
-        signals = {key: np.vstack([fids, own.signals.get(key, blank)]) for key, fids in simulated.signals.items()}
+        signals = {
+            key: np.vstack([fids, own.signals.get(key, blank)]) for key, fids in simulated.signals.items()
+        }
         padding = ((0, 0), (0, 0), (0, len(own.names)), (0, 0))
-        variations = simulated.variations and replace(simulated.variations, terms=np.pad(simulated.variations.terms, padding))
+        variations = simulated.variations and replace(
+            simulated.variations, terms=np.pad(simulated.variations.terms, padding)
+        )
         provenance = simulated.provenance | {"Macromolecules": own.provenance}
         return Basis(simulated.names + own.names, signals, own.axes, 0.0, provenance, variations)
     names = tuple(dict.fromkeys(own.names + simulated.names))
     total = np.zeros((len(names), own.axes.points), complex)
-    total[[names.index(n) for n in simulated.names]] = simulated.signals["sum"] * np.exp(-np.pi * own.linewidth_hz * own.axes.time_s)
+    total[[names.index(n) for n in simulated.names]] = simulated.signals["sum"] * np.exp(
+        -np.pi * own.linewidth_hz * own.axes.time_s
+    )
     signals = {key: np.pad(fids, ((0, len(names) - len(fids)), (0, 0))) for key, fids in own.signals.items()}
-    return Basis(names, {"sum": total} | signals, own.axes, own.linewidth_hz, own.provenance | {"Sum": simulated.provenance})
+    return Basis(
+        names,
+        {"sum": total} | signals,
+        own.axes,
+        own.linewidth_hz,
+        own.provenance | {"Sum": simulated.provenance},
+    )
 
 
 def _check_field(signal: StoredSignal, axes: Axes, label: str) -> list[Message]:
@@ -73,10 +94,16 @@ def _check_field(signal: StoredSignal, axes: Axes, label: str) -> list[Message]:
     text = f"The basis {label} was made for {signal.frequency_mhz or 0:.1f} MHz, but the scan is at {axes.frequency_mhz:.1f} MHz."
     if mismatch > FIELD_TOLERANCE:
         raise InputError(f"{text} Give one for this field, or leave out --basis.", "bad-basis")
-    return [Message("basis-field", f"{text} It was stretched to fit, which misplaces multiplets.")] if mismatch > 0.01 else []
+    return (
+        [Message("basis-field", f"{text} It was stretched to fit, which misplaces multiplets.")]
+        if mismatch > 0.01
+        else []
+    )
 
 
-def _as_combinations(parts: dict[str | None, Array], names: tuple[str, ...], scheme: Scheme, label: str) -> dict[str, Array]:
+def _as_combinations(
+    parts: dict[str | None, Array], names: tuple[str, ...], scheme: Scheme, label: str
+) -> dict[str, Array]:
     keys = list(scheme.combinations)
     if set(parts) == set(scheme.conditions):
         conditions = np.array([parts[condition] for condition in scheme.conditions])
@@ -111,19 +138,33 @@ def _oriented(fids: Array, names: tuple[str, ...], axes: Axes) -> Array:
         if anchor := _anchor(candidate, names):
             fine, spectrum = broadened_spectrum(_without_water(anchor[1], axes), axes, PROBE_HZ)
             moved_hz = (fine.ppm[np.argmax(np.abs(spectrum))] - ANCHORS[anchor[0]]) * axes.frequency_mhz
-        moved = remove_offsets(candidate, axes, moved_hz if abs(moved_hz) > 0.012 * axes.frequency_mhz else 0.0)
+        moved = remove_offsets(
+            candidate, axes, moved_hz if abs(moved_hz) > 0.012 * axes.frequency_mhz else 0.0
+        )
         power = np.abs(to_spectrum(moved[0] * np.exp(-np.pi * PROBE_HZ * axes.time_s))) ** 2
         # A basis centred on water needs no move, and that breaks a tie.
-        options.append((power[:, axes.band(1.85, 4.2)].sum() * (1.05 if abs(moved_hz) < 0.3 * axes.frequency_mhz else 1), moved))
+        options.append(
+            (
+                power[:, axes.band(1.85, 4.2)].sum()
+                * (1.05 if abs(moved_hz) < 0.3 * axes.frequency_mhz else 1),
+                moved,
+            )
+        )
     return max(options, key=lambda option: option[0])[1]
 
 
-def _scaled(fids: Array, names: tuple[str, ...], axes: Axes, has_sum: bool, messages: list[Message]) -> tuple[Array, float]:
+def _scaled(
+    fids: Array, names: tuple[str, ...], axes: Axes, has_sum: bool, messages: list[Message]
+) -> tuple[Array, float]:
     """Scale so that a proton is 1, and measure the width that the lines already have."""
     anchor = _anchor(fids, names)
     if anchor is None:
         if not all(map(is_macromolecule, names)):
-            messages.append(Message("basis-scale", "The basis has no Cr or NAA to check its scale by. A proton is taken as 1."))
+            messages.append(
+                Message(
+                    "basis-scale", "The basis has no Cr or NAA to check its scale by. A proton is taken as 1."
+                )
+            )
         return fids, 0.0
     name, fid = anchor
     fine, spectrum = broadened_spectrum(_without_water(fid, axes), axes, PROBE_HZ, fill=16)
@@ -132,13 +173,26 @@ def _scaled(fids: Array, names: tuple[str, ...], axes: Axes, has_sum: bool, mess
     top = peak[np.argmax(np.abs(peak))]
     absorption = (peak * abs(top) / top).real
     width_hz = np.sum(absorption > abs(top) / 2) / fine.duration_s
-    area = absorption.sum() / fine.duration_s / (2 / np.pi * np.arctan(2 * reach_ppm * axes.frequency_mhz / width_hz))
-    saturated = name == "NAA" and fids.shape[0] > 1 or not has_sum
+    area = (
+        absorption.sum()
+        / fine.duration_s
+        / (2 / np.pi * np.arctan(2 * reach_ppm * axes.frequency_mhz / width_hz))
+    )
+    saturated = (name == "NAA" and fids.shape[0] > 1) or not has_sum
     factor = (1.5 if saturated else 3.0) / area
     if abs(top) * width_hz < 0.3 * area or not 0 < factor < np.inf:
-        raise InputError(f"The basis shows no {name} singlet where it belongs. Check its dwell time and field.", "bad-basis")
+        raise InputError(
+            f"The basis shows no {name} singlet where it belongs. Check its dwell time and field.",
+            "bad-basis",
+        )
     if abs(factor - 1) > 0.12:
-        messages.append(Message("basis-scale", f"The basis was scaled by {factor:.4g}, to make its {name} singlet three protons.", "info"))
+        messages.append(
+            Message(
+                "basis-scale",
+                f"The basis was scaled by {factor:.4g}, to make its {name} singlet three protons.",
+                "info",
+            )
+        )
         fids = fids * factor
     expected = -1.0 if not has_sum and name == "NAA" else 1.0
     if abs(np.angle(top * expected)) > 0.3:
@@ -151,4 +205,8 @@ def _without_water(fid: Array, axes: Axes) -> Array:
     height = np.abs(to_spectrum(fid * np.exp(-np.pi * PROBE_HZ * axes.time_s)))
     tail = np.abs(fid[-len(fid) // 8 :])
     measured = np.abs(np.diff(fid[-len(fid) // 8 :], 4)).mean() > 5 * tail.mean()  # only noise is that rough
-    return remove_water(fid, axes) if measured and height[axes.band(4.6, 4.9)].max() > 5 * np.median(height) else fid
+    return (
+        remove_water(fid, axes)
+        if measured and height[axes.band(4.6, 4.9)].max() > 5 * np.median(height)
+        else fid
+    )

@@ -16,7 +16,9 @@ CRITICAL = ("EchoTime", "RepetitionTime", "EditingPulseMs", "EditingLobesPpm", "
 UNEVEN_SHARE = 0.25
 
 
-def protocol_audit(study: Study, stored: list[StoredScan], site: str | None) -> tuple[pd.DataFrame, list[Message]]:
+def protocol_audit(
+    study: Study, stored: list[StoredScan], site: str | None
+) -> tuple[pd.DataFrame, list[Message]]:
     """A row for each value of each acquisition parameter that is not the same throughout a series."""
     records = {scan.stem: scan.record for scan in stored}
     rows, messages = [], []
@@ -24,21 +26,43 @@ def protocol_audit(study: Study, stored: list[StoredScan], site: str | None) -> 
     for series, scans in processed.groupby("series"):
         own = [records[stem] for stem in scans.scan]
         differing = []
-        for parameter in dict.fromkeys(key for record in own for key in record["Acquisition"] if key != "SpectrometerFrequency"):
+        for parameter in dict.fromkeys(
+            key for record in own for key in record["Acquisition"] if key != "SpectrometerFrequency"
+        ):
             by_value = defaultdict(list)
             for index, record in enumerate(own):
                 value = record["Acquisition"].get(parameter)
-                by_value["not given" if value is None else str(sorted(value) if parameter == "VoxelSize" else value)].append(index)
+                by_value[
+                    "not given"
+                    if value is None
+                    else str(sorted(value) if parameter == "VoxelSize" else value)
+                ].append(index)
             differing += [parameter] * (len(by_value) > 1 and parameter in CRITICAL)
             for value, indices in by_value.items() if len(by_value) > 1 else ():
                 some = scans.iloc[indices]
-                rows.append((series, parameter, value, len(some), _listed(some[site]) if site else None, _listed(some.participant_id)))
+                rows.append(
+                    (
+                        series,
+                        parameter,
+                        value,
+                        len(some),
+                        _listed(some[site]) if site else None,
+                        _listed(some.participant_id),
+                    )
+                )
         if differing:
-            messages.append(Message("protocol-differs", f"{series}: scans differ in {', '.join(differing)}. See group_protocol.tsv."))
+            messages.append(
+                Message(
+                    "protocol-differs",
+                    f"{series}: scans differ in {', '.join(differing)}. See group_protocol.tsv.",
+                )
+            )
     if processed.series.nunique() > 1:
         text = f"There are {processed.series.nunique()} series of different region or sequence. Each is analysed apart."
         messages.append(Message("several-series", text, "info"))
-    return pd.DataFrame(rows, columns=list(PROTOCOL_COLUMNS)), messages + _processing_differences(processed, records)
+    return pd.DataFrame(rows, columns=list(PROTOCOL_COLUMNS)), messages + _processing_differences(
+        processed, records
+    )
 
 
 def _listed(values: pd.Series) -> str:
@@ -50,12 +74,26 @@ def _processing_differences(scans: pd.DataFrame, records: dict[str, dict]) -> li
     messages = []
     versions = sorted({records[stem]["GeneratedBy"]["Version"] for stem in scans.scan})
     if len(versions) > 1:
-        messages.append(Message("versions-differ", f"Scans were processed with different versions: {', '.join(versions)}. Run them again."))
+        messages.append(
+            Message(
+                "versions-differ",
+                f"Scans were processed with different versions: {', '.join(versions)}. Run them again.",
+            )
+        )
     for series, own in scans.groupby("series"):
         settings = [records[stem]["Settings"] for stem in own.scan]
-        names = [name for name in settings[0] if len({json.dumps(one.get(name), sort_keys=True) for one in settings}) > 1]
+        names = [
+            name
+            for name in settings[0]
+            if len({json.dumps(one.get(name), sort_keys=True) for one in settings}) > 1
+        ]
         if names:
-            messages.append(Message("settings-differ", f"{series}: scans were processed with different settings: {', '.join(names)}."))
+            messages.append(
+                Message(
+                    "settings-differ",
+                    f"{series}: scans were processed with different settings: {', '.join(names)}.",
+                )
+            )
     return messages
 
 
@@ -68,5 +106,10 @@ def uneven_exclusions(scans: pd.DataFrame, column: str) -> list[Message]:
     p = stats.fisher_exact(counts).pvalue if len(counts) == 2 else stats.chi2_contingency(counts).pvalue
     if p >= 0.05 and not (shares.max() - shares.min() >= UNEVEN_SHARE and counts[True].max() > 1):
         return []
-    listed = ", ".join(f"{name} {lost} of {total}" for name, lost, total in zip(counts.index, counts[True], counts.sum(axis=1), strict=True))
-    return [Message("exclusions-uneven", f"Excluded scans fall unevenly on {column}: {listed} (p = {p:.2g}).")]
+    listed = ", ".join(
+        f"{name} {lost} of {total}"
+        for name, lost, total in zip(counts.index, counts[True], counts.sum(axis=1), strict=True)
+    )
+    return [
+        Message("exclusions-uneven", f"Excluded scans fall unevenly on {column}: {listed} (p = {p:.2g}).")
+    ]

@@ -25,13 +25,19 @@ def check_design(sites: pd.Series, participants: pd.Series, covariates: pd.DataF
     if len(sizes) < 2:
         raise InputError("there is only one site")
     if sizes.min() < FEWEST_PER_SITE:
-        raise InputError(f"site {sizes.idxmin()} is too small: it has {sizes.min()} usable participants, and {FEWEST_PER_SITE} are needed")
+        raise InputError(
+            f"site {sizes.idxmin()} is too small: it has {sizes.min()} usable participants, and {FEWEST_PER_SITE} are needed"
+        )
     for name in covariates:
         column = covariates[[name]]
         matrix = column if column[name].dtype == float else pd.get_dummies(column, dtype=float)
         matrix = matrix.loc[:, matrix.nunique() > 1]
-        if (1 - (matrix - matrix.groupby(sites).transform("mean")).var() / matrix.var() > MOST_CONFOUNDING).any():
-            raise InputError(f"site is confounded with {name}, so removing site effects would remove its effect too")
+        if (
+            1 - (matrix - matrix.groupby(sites).transform("mean")).var() / matrix.var() > MOST_CONFOUNDING
+        ).any():
+            raise InputError(
+                f"site is confounded with {name}, so removing site effects would remove its effect too"
+            )
     design = np.hstack([pd.get_dummies(sites, dtype=float), covariate_matrix(covariates)])
     if np.linalg.matrix_rank(design) < design.shape[1] or len(design) < design.shape[1] + 2:
         raise InputError("site and the covariates are confounded, or too many for so few scans")
@@ -47,7 +53,10 @@ def combat(values: Array, sites: Array, covariates: Array) -> Array:
     present = np.isfinite(values)
     result = np.full(values.shape, np.nan)
     usable = (member.T.astype(int) @ present >= FEWEST_PER_SITE).all(axis=0)
-    lowest, highest = np.where(present, values, np.inf).min(axis=0), np.where(present, values, -np.inf).max(axis=0)
+    lowest, highest = (
+        np.where(present, values, np.inf).min(axis=0),
+        np.where(present, values, -np.inf).max(axis=0),
+    )
     result[:, lowest == highest] = values[:, lowest == highest]
     chosen = np.flatnonzero(usable & (lowest < highest) & (present.sum(axis=0) > design.shape[1] + 1))
     if not len(chosen):
@@ -59,8 +68,12 @@ def combat(values: Array, sites: Array, covariates: Array) -> Array:
     expected, scale = np.zeros(data.shape), np.zeros(len(chosen))
     for index, (column, kept) in enumerate(zip(data.T, present[:, chosen].T, strict=True)):
         effects = np.linalg.lstsq(design[kept], column[kept], rcond=None)[0]
-        expected[:, index] = member[kept].mean(axis=0) @ effects[: member.shape[1]] + covariates @ effects[member.shape[1] :]
-        scale[index] = max(np.sqrt(np.sum((column - design @ effects)[kept] ** 2) / (kept.sum() - design.shape[1])), 1e-12)
+        expected[:, index] = (
+            member[kept].mean(axis=0) @ effects[: member.shape[1]] + covariates @ effects[member.shape[1] :]
+        )
+        scale[index] = max(
+            np.sqrt(np.sum((column - design @ effects)[kept] ** 2) / (kept.sum() - design.shape[1])), 1e-12
+        )
     standard = (data - expected) / scale
     for site in member.T:
         shift, variance = _site_effects(standard[site])
@@ -72,19 +85,16 @@ def combat(values: Array, sites: Array, covariates: Array) -> Array:
 
 
 def _site_effects(standard: Array) -> tuple[Array, Array]:
-    """One site's shift and variance in each feature, drawn toward those of its other features by empirical Bayes."""
+    """One site's shift and variance in each feature. Variances are drawn together by empirical Bayes.
+
+    Shifts are not: a site can change GABA+ and leave the rest alone, and pooling would leave part of that in.
+    """
     count = np.isfinite(standard).sum(axis=0)
-    mean, own_variance = np.nanmean(standard, axis=0), np.maximum(np.nanvar(standard, axis=0, ddof=1), 1e-6)
-    if len(mean) < FEWEST_TO_POOL:
-        return mean, own_variance
-    spread = mean.var(ddof=1)
-    shape = 2 + own_variance.mean() ** 2 / max(own_variance.var(ddof=1), 1e-12)
-    rate = own_variance.mean() * (shape - 1)
-    shift, variance = mean, own_variance
-    for _ in range(50):
-        shift = (count * spread * mean + variance * mean.mean()) / (count * spread + variance)
-        variance = (rate + 0.5 * np.nansum((standard - shift) ** 2, axis=0)) / (count / 2 + shape - 1)
-    return shift, variance
+    shift, variance = np.nanmean(standard, axis=0), np.maximum(np.nanvar(standard, axis=0, ddof=1), 1e-6)
+    if len(shift) < FEWEST_TO_POOL:
+        return shift, variance
+    shape = 2 + variance.mean() ** 2 / max(variance.var(ddof=1), 1e-12)
+    return shift, (variance.mean() * (shape - 1) + variance * (count - 1) / 2) / ((count - 1) / 2 + shape - 1)
 
 
 def variance_shares(values: pd.Series, vendors: pd.Series, sites: pd.Series) -> dict[str, float]:
@@ -102,10 +112,18 @@ def variance_shares(values: pd.Series, vendors: pd.Series, sites: pd.Series) -> 
     cell_means, vendor_means = cells.transform("mean"), values.groupby(vendors).transform("mean")
     within = ((values - cell_means) ** 2).sum() / (count - len(sizes))
     nested = ((sizes**2).groupby(level=0).sum() / vendor_sizes).sum()
-    site = max((((cell_means - vendor_means) ** 2).sum() - (len(sizes) - len(vendor_sizes)) * within) / (count - nested), 0.0)
+    site = max(
+        (((cell_means - vendor_means) ** 2).sum() - (len(sizes) - len(vendor_sizes)) * within)
+        / (count - nested),
+        0.0,
+    )
     vendor = 0.0
     if len(vendor_sizes) > 1:
-        excess = ((vendor_means - values.mean()) ** 2).sum() - (len(vendor_sizes) - 1) * within - (nested - (sizes**2).sum() / count) * site
+        excess = (
+            ((vendor_means - values.mean()) ** 2).sum()
+            - (len(vendor_sizes) - 1) * within
+            - (nested - (sizes**2).sum() / count) * site
+        )
         vendor = max(excess / (count - (vendor_sizes**2).sum() / count), 0.0)
     total = (vendor + site + within) or np.nan
     return {"vendor": 100 * vendor / total, "site": 100 * site / total, "participant": 100 * within / total}

@@ -8,7 +8,17 @@ from bids_mrs.group.tables import Study, as_covariate
 from bids_mrs.messages import InputError, Level, Message
 
 MEASURES = ("ratio_tcr", "molal", "water_scaled")
-VARIANCE_COLUMNS = ("series", "model", "metabolite", "measure", "stage", "vendor_percent", "site_percent", "participant_percent", "site_cv_percent")
+VARIANCE_COLUMNS = (
+    "series",
+    "model",
+    "metabolite",
+    "measure",
+    "stage",
+    "vendor_percent",
+    "site_percent",
+    "participant_percent",
+    "site_cv_percent",
+)
 
 
 def harmonise(study: Study, site: str, covariates: list[str]) -> list[Message]:
@@ -26,7 +36,11 @@ def harmonise(study: Study, site: str, covariates: list[str]) -> list[Message]:
             check_design(known[site], known.participant_id, design)
         except InputError as error:
             level: Level = "info" if known[site].nunique() == 1 else "warn"
-            messages.append(Message("harmonisation-refused", f"{series} was not harmonised: {str(error).rstrip('.')}.", level))
+            messages.append(
+                Message(
+                    "harmonisation-refused", f"{series} was not harmonised: {str(error).rstrip('.')}.", level
+                )
+            )
             continue
         matrix = covariate_matrix(design).to_numpy(float)
         for _, rows in long[long.scan.isin(known.index)].groupby("model"):
@@ -43,7 +57,12 @@ def variance_table(study: Study, site: str) -> pd.DataFrame:
     found = []
     for labels, rows in study.usable().groupby(["series", "model", "metabolite"], sort=False):
         columns = [f"{measure}{ending}" for measure in MEASURES for ending in ("", "_harmonised")]
-        means = rows.astype(dict.fromkeys(columns, float)).groupby(["scanner_vendor", site, "participant_id"])[columns].mean().reset_index()
+        means = (
+            rows.astype(dict.fromkeys(columns, float))
+            .groupby(["scanner_vendor", site, "participant_id"])[columns]
+            .mean()
+            .reset_index()
+        )
         for column in columns:
             own = means.dropna(subset=column)
             if own[column].nunique() > 1 and own[site].nunique() > 1:
@@ -51,5 +70,15 @@ def variance_table(study: Study, site: str) -> pd.DataFrame:
                 shares = variance_shares(own[column], own.scanner_vendor, own[site])
                 stage = "harmonised" if column.endswith("_harmonised") else "raw"
                 cv = 100 * by_site.std() / by_site.mean()
-                found.append((*labels, column.removesuffix("_harmonised"), stage, shares["vendor"], shares["site"], shares["participant"], cv))
+                found.append(
+                    (
+                        *labels,
+                        column.removesuffix("_harmonised"),
+                        stage,
+                        shares["vendor"],
+                        shares["site"],
+                        shares["participant"],
+                        cv,
+                    )
+                )
     return pd.DataFrame(found, columns=list(VARIANCE_COLUMNS))

@@ -54,11 +54,30 @@ def between(rows: pd.DataFrame, factor: str, site: str | None = None) -> list[Re
         fit = OLS(means.value.to_numpy(), design).fit()
         test = fit.f_test(np.eye(design.shape[1])[: len(levels) - 1])
         estimate = fit.params[0] if len(levels) == 2 else np.nan
-        return [Result("ANOVA with site", contrast, len(means), estimate, 100 * estimate / samples[0].mean(), float(test.fvalue), float(test.pvalue))]
+        return [
+            Result(
+                "ANOVA with site",
+                contrast,
+                len(means),
+                estimate,
+                100 * estimate / samples[0].mean(),
+                float(test.fvalue),
+                float(test.pvalue),
+            )
+        ]
     if len(levels) > 2:
         return [Result("ANOVA", contrast, len(means), np.nan, np.nan, *stats.f_oneway(*samples))]
     estimate = samples[1].mean() - samples[0].mean()
-    return [Result("Welch t", contrast, len(means), estimate, 100 * estimate / samples[0].mean(), *stats.ttest_ind(samples[1], samples[0], equal_var=False))]
+    return [
+        Result(
+            "Welch t",
+            contrast,
+            len(means),
+            estimate,
+            100 * estimate / samples[0].mean(),
+            *stats.ttest_ind(samples[1], samples[0], equal_var=False),
+        )
+    ]
 
 
 def by_participant(rows: pd.DataFrame, factor: str) -> pd.DataFrame:
@@ -73,7 +92,16 @@ def paired(table: pd.DataFrame, factor: str) -> list[Result]:
         return []
     change = float(np.diff(both).mean())
     contrast = f"{factor}: {table.columns[-1]} − {table.columns[0]}"
-    return [Result("paired t", contrast, len(both), change, 100 * change / both[:, 0].mean(), *stats.ttest_rel(both[:, 1], both[:, 0]))]
+    return [
+        Result(
+            "paired t",
+            contrast,
+            len(both),
+            change,
+            100 * change / both[:, 0].mean(),
+            *stats.ttest_rel(both[:, 1], both[:, 0]),
+        )
+    ]
 
 
 def _mean_squares(values: np.ndarray) -> tuple[float, float, float]:
@@ -95,7 +123,15 @@ def within(rows: pd.DataFrame, factor: str) -> list[Result]:
         _, levels, error = _mean_squares(complete)
         freedom = complete.shape[1] - 1
         ratio = levels / (error or np.nan)
-        results.append(Result("repeated-measures ANOVA", factor, len(complete), statistic=ratio, p=stats.f.sf(ratio, freedom, freedom * (len(complete) - 1))))
+        results.append(
+            Result(
+                "repeated-measures ANOVA",
+                factor,
+                len(complete),
+                statistic=ratio,
+                p=stats.f.sf(ratio, freedom, freedom * (len(complete) - 1)),
+            )
+        )
     return results
 
 
@@ -112,7 +148,17 @@ def trend(rows: pd.DataFrame, factor: str, mixed: bool) -> list[Result]:
     change = (values - values[:, :1])[person, step]
     if table.shape[1] > 2 and len(np.unique(step[np.isfinite(change)])) > 2:
         line = stats.linregress(step[np.isfinite(change)], change[np.isfinite(change)])
-        results.append(Result("regression of change", f"per {factor}", len(table), line.slope, 100 * line.slope / start, line.slope / (line.stderr or np.nan), line.pvalue))
+        results.append(
+            Result(
+                "regression of change",
+                f"per {factor}",
+                len(table),
+                line.slope,
+                100 * line.slope / start,
+                line.slope / (line.stderr or np.nan),
+                line.pvalue,
+            )
+        )
     if mixed and (scale := np.nanstd(values)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a between-participant variance of 0 is a valid answer
@@ -122,7 +168,9 @@ def trend(rows: pd.DataFrame, factor: str, mixed: bool) -> list[Result]:
                 return results
         slope, statistic = fit.fe_params[1] * scale, fit.tvalues[1]
         p = 2 * stats.t.sf(abs(statistic), len(step) - len(table) - 1)
-        results.append(Result("mixed model", f"per {factor}", len(table), slope, 100 * slope / start, statistic, p))
+        results.append(
+            Result("mixed model", f"per {factor}", len(table), slope, 100 * slope / start, statistic, p)
+        )
     return results
 
 
@@ -141,4 +189,7 @@ def reliability(rows: pd.DataFrame, factor: str) -> list[Result]:
     count, repeats = table.shape
     icc = (people - error) / ((people + (repeats - 1) * error + repeats * (levels - error) / count) or np.nan)
     spread = bland_altman_sd(table)
-    return [Result("Bland-Altman SD", factor, count, spread, 100 * spread / table.to_numpy().mean()), Result("ICC(A,1)", factor, count, icc)]
+    return [
+        Result("Bland-Altman SD", factor, count, spread, 100 * spread / table.to_numpy().mean()),
+        Result("ICC(A,1)", factor, count, icc),
+    ]

@@ -15,12 +15,34 @@ from bids_mrs.messages import InputError
 from bids_mrs.quantify.constants import ALPHA, STANDS_FOR, TISSUES
 
 QUALITY_FIGURES = (
-    *("LinewidthHz", "NAALinewidthHz", "WaterLinewidthHz", "SNR", "CreatineSNR", "DriftHz", "MeanOffsetHz", "RejectedShare"),
+    *(
+        "LinewidthHz",
+        "NAALinewidthHz",
+        "WaterLinewidthHz",
+        "SNR",
+        "CreatineSNR",
+        "DriftHz",
+        "MeanOffsetHz",
+        "RejectedShare",
+    ),
     *("FitErrorPercent", "LipidOverNAA", "SubtractionArtefact", "ResidualPercent", "EditOrderMargin"),
 )
-WIDE_MEASURES = ("ratio_tcr", "area_ratio_cr", "water_scaled", "molal", "alpha_corrected", "ratio_tcr_harmonised", "molal_harmonised")
+WIDE_MEASURES = (
+    "ratio_tcr",
+    "area_ratio_cr",
+    "water_scaled",
+    "molal",
+    "alpha_corrected",
+    "ratio_tcr_harmonised",
+    "molal_harmonised",
+)
 OWN_COLUMNS = {
-    *ENTITY_COLUMNS.values(), *GROUP_COLUMNS, *METABOLITE_COLUMNS, *TIMECOURSE_COLUMNS, *QUALITY_FIGURES, *TISSUES,
+    *ENTITY_COLUMNS.values(),
+    *GROUP_COLUMNS,
+    *METABOLITE_COLUMNS,
+    *TIMECOURSE_COLUMNS,
+    *QUALITY_FIGURES,
+    *TISSUES,
     *("scan", "scheme", "messages", "region", "sequence", "scanner_vendor", "value"),
 }
 OUTLIER_SD = 3.5
@@ -44,20 +66,45 @@ class Study:
 
 def build_study(stored: list[StoredScan], traits: list[Traits]) -> Study:
     """`traits` holds each scan's entries in participants.tsv and sessions.tsv."""
-    traits = [{(f"participant_{key}" if key in OWN_COLUMNS else key): value for key, value in one.items()} for one in traits]
+    traits = [
+        {(f"participant_{key}" if key in OWN_COLUMNS else key): value for key, value in one.items()}
+        for one in traits
+    ]
     trait_names = list(dict.fromkeys(key for one in traits for key in one))
-    scans = pd.DataFrame([_scan_row(scan) | own for scan, own in zip(stored, traits, strict=True)], dtype=object)
+    scans = pd.DataFrame(
+        [_scan_row(scan) | own for scan, own in zip(stored, traits, strict=True)], dtype=object
+    )
     scans[[*QUALITY_FIGURES, *TISSUES]] = scans[[*QUALITY_FIGURES, *TISSUES]].astype(float)
     scans["region"], scans["sequence"] = _regions(stored), _sequences(stored)
-    scans["series"] = [sequence and ", ".join(filter(None, (region, sequence))) for region, sequence in zip(scans.region.fillna(""), scans.sequence.fillna(""), strict=True)]
+    scans["series"] = [
+        sequence and ", ".join(filter(None, (region, sequence)))
+        for region, sequence in zip(scans.region.fillna(""), scans.sequence.fillna(""), strict=True)
+    ]
     identity = [column for column in ENTITY_COLUMNS.values() if scans[column].notna().any()]
-    carried = scans[["scan", *ENTITY_COLUMNS.values(), "series", "region", "sequence", "status", "scanner_vendor", *TISSUES, *trait_names]]
+    carried = scans[
+        [
+            "scan",
+            *ENTITY_COLUMNS.values(),
+            "series",
+            "region",
+            "sequence",
+            "status",
+            "scanner_vendor",
+            *TISSUES,
+            *trait_names,
+        ]
+    ]
 
     def stack(rows: list[dict], columns: dict) -> pd.DataFrame:
-        return carried.merge(pd.DataFrame(rows, columns=["scan", *columns]).astype({"scan": object, "metabolite": object}), on="scan")
+        return carried.merge(
+            pd.DataFrame(rows, columns=["scan", *columns]).astype({"scan": object, "metabolite": object}),
+            on="scan",
+        )
 
     long = stack([row | {"scan": scan.stem} for scan in stored for row in scan.rows], METABOLITE_COLUMNS)
-    timecourse = stack([row | {"scan": scan.stem} for scan in stored for row in scan.timecourse], TIMECOURSE_COLUMNS)
+    timecourse = stack(
+        [row | {"scan": scan.stem} for scan in stored for row in scan.timecourse], TIMECOURSE_COLUMNS
+    )
     long["alpha_group_normalised"] = _group_normalised(long, scans, stored)
     return Study(scans, long, timecourse, identity, trait_names)
 
@@ -72,15 +119,26 @@ def _scan_row(scan: StoredScan) -> dict:
         "scanner_vendor": record.get("Acquisition", {}).get("Vendor") or "unknown",
         **{name: record.get(name) for name in QUALITY_FIGURES},
         **{name: (record.get("TissueFractions") or {}).get(name) for name in TISSUES},
-        "messages": ", ".join(dict.fromkeys(m["Code"] for m in record["Messages"] if m.get("Level") != "info")),
+        "messages": ", ".join(
+            dict.fromkeys(m["Code"] for m in record["Messages"] if m.get("Level") != "info")
+        ),
     }
 
 
 def _regions(stored: list[StoredScan]) -> list[str]:
     """The `voi` entity; else the sidecar's description, where that differs between scans."""
-    described = [str(scan.record.get("Acquisition", {}).get("BodyPartDetails") or "").strip().lower() for scan in stored]
-    telling = len({text for scan, text in zip(stored, described, strict=True) if text and not scan.entities["voi"]}) > 1
-    return [scan.entities["voi"] or (text if telling else "") for scan, text in zip(stored, described, strict=True)]
+    described = [
+        str(scan.record.get("Acquisition", {}).get("BodyPartDetails") or "").strip().lower()
+        for scan in stored
+    ]
+    telling = (
+        len({text for scan, text in zip(stored, described, strict=True) if text and not scan.entities["voi"]})
+        > 1
+    )
+    return [
+        scan.entities["voi"] or (text if telling else "")
+        for scan, text in zip(stored, described, strict=True)
+    ]
 
 
 def _clusters(values: list[float]) -> dict[float, float]:
@@ -99,9 +157,18 @@ def _sequences(stored: list[StoredScan]) -> list[str]:
 
     def name(scan: StoredScan) -> str:
         own = scan.record["Acquisition"]
-        labels = [f"{key}-{scan.entities[key]}" for key in ("acq", "rec", "echo", "inv") if scan.entities[key]]
+        labels = [
+            f"{key}-{scan.entities[key]}" for key in ("acq", "rec", "echo", "inv") if scan.entities[key]
+        ]
         sequence = f"{scan.record['SchemeName']} {own['Localisation'] or 'PRESS'}"
-        return ", ".join([*labels, sequence, f"TE {1e3 * echo[own['EchoTime']]:.0f} ms", f"{field[own['FieldStrength']]:.2g} T"])
+        return ", ".join(
+            [
+                *labels,
+                sequence,
+                f"TE {1e3 * echo[own['EchoTime']]:.0f} ms",
+                f"{field[own['FieldStrength']]:.2g} T",
+            ]
+        )
 
     return [name(scan) if scan.rows else "" for scan in stored]
 
@@ -112,7 +179,10 @@ def _group_normalised(long: pd.DataFrame, scans: pd.DataFrame, stored: list[Stor
     grey, white = (long.series.map(means[name]).astype(float) for name in ("GM", "WM"))
     replaced = {s.stem: s.record["Settings"]["constants"]["alpha"] for s in stored if s.rows}
     listed = [STANDS_FOR.get(name, name) for name in long.metabolite]
-    alpha = [replaced[s].get(n, replaced[s].get(k, ALPHA.get(k, 1.0))) for s, n, k in zip(long.scan, long.metabolite, listed, strict=True)]
+    alpha = [
+        replaced[s].get(n, replaced[s].get(k, ALPHA.get(k, 1.0)))
+        for s, n, k in zip(long.scan, long.metabolite, listed, strict=True)
+    ]
     return long.alpha_corrected.astype(float) * (grey + np.array(alpha) * white) / (grey + white)
 
 
@@ -132,9 +202,15 @@ def flag_outliers(long: pd.DataFrame, site: str | None) -> pd.Series:
 
 def wide_table(study: Study) -> pd.DataFrame:
     measures = [name for name in WIDE_MEASURES if name in study.long]
-    wide = study.long.pivot(index="scan", columns=["metabolite", "model"], values=measures).dropna(axis=1, how="all")
+    wide = study.long.pivot(index="scan", columns=["metabolite", "model"], values=measures).dropna(
+        axis=1, how="all"
+    )
     wide.columns = [f"{metabolite}_{model}_{measure}" for measure, metabolite, model in wide.columns]
-    return study.scans[["scan", *study.identity, "series", "status", *study.traits]].merge(wide.reset_index(), on="scan").drop(columns="scan")
+    return (
+        study.scans[["scan", *study.identity, "series", "status", *study.traits]]
+        .merge(wide.reset_index(), on="scan")
+        .drop(columns="scan")
+    )
 
 
 def features(rows: pd.DataFrame, *keys: str) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:
@@ -144,14 +220,19 @@ def features(rows: pd.DataFrame, *keys: str) -> Iterator[tuple[dict[str, str], p
         for measure in ("ratio_tcr", "area_ratio_cr", water):
             valued = own.assign(value=own[measure].astype(float)).dropna(subset="value")
             if valued.value.nunique() > 1:
-                yield dict(zip((*keys, "model", "metabolite", "measure"), (*labels, measure), strict=True)), valued
+                yield (
+                    dict(zip((*keys, "model", "metabolite", "measure"), (*labels, measure), strict=True)),
+                    valued,
+                )
 
 
 def as_covariate(values: pd.Series) -> pd.Series:
     """Numbers if the column holds several; else categories. A column that is mostly numbers must be all numbers."""
     cells = [{str(values.name): None if pd.isna(value) else value} for value in values]
     try:
-        numbers = pd.Series(column_numbers(cells, str(values.name), "participants.tsv"), values.index, float, values.name)
+        numbers = pd.Series(
+            column_numbers(cells, str(values.name), "participants.tsv"), values.index, float, values.name
+        )
     except InputError:
         if values.dropna().str.fullmatch(r"[-+]?[\d.,]+").mean() > 0.5:
             raise

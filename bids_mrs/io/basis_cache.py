@@ -22,7 +22,9 @@ def cache_folders(preferred: Path | None = None) -> list[Path]:
     user = Path(os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME") or "/nonexistent") / ".cache")
     folders = [Path(named) if named else user / "bids-mrs"]
     with contextlib.suppress(OSError):
-        private = Path(tempfile.gettempdir()) / f"bids-mrs-{os.getuid() if hasattr(os, 'getuid') else 'cache'}"
+        private = (
+            Path(tempfile.gettempdir()) / f"bids-mrs-{os.getuid() if hasattr(os, 'getuid') else 'cache'}"
+        )
         # Another user's folder of that name could hold anything.
         if not private.exists() or not hasattr(os, "getuid") or private.stat().st_uid == os.getuid():
             folders.append(private)
@@ -35,12 +37,20 @@ def cached_lines(
     """`simulate_lines`, through the cache. Entries are written atomically, and a damaged one is made again."""
     paths = [place / f"{fingerprint(sequences, metabolites)}.npz" for place in cache_folders(folder)]
     for path in paths:
-        with contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as entry:
+        with (
+            contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
+            np.load(path) as entry,
+        ):
             return {name: Lines(entry[f"{name}.shifts"], entry[f"{name}.amplitudes"]) for name in metabolites}
     lines = simulate_lines(sequences, metabolites)
     content = io.BytesIO()
     arrays = {f"{n}.shifts": one.shifts_ppm for n, one in lines.items()}
-    np.savez(content, allow_pickle=False, **arrays, **{f"{n}.amplitudes": one.amplitudes for n, one in lines.items()})
+    np.savez(
+        content,
+        allow_pickle=False,
+        **arrays,
+        **{f"{n}.amplitudes": one.amplitudes for n, one in lines.items()},
+    )
     for path in paths:
         with contextlib.suppress(OSError):
             write_bytes(path, content.getvalue())

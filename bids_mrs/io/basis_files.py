@@ -18,8 +18,19 @@ from bids_mrs.spectrum import Array, Axes, Basis, StoredSignal
 
 BASIS_FORMAT_VERSION = 1
 EXPORT_LINEWIDTH_HZ = 1.5
-ALIASES = {"pcho": "PCh", "sins": "Scy", "scyllo": "Scy", "mi": "Ins", "mins": "Ins", "ch": "Cho", "cre": "Cr", "bhg": "2HG"}
-_PARTS = {part.lower(): part for s in SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {"diff": "diff"}
+ALIASES = {
+    "pcho": "PCh",
+    "sins": "Scy",
+    "scyllo": "Scy",
+    "mi": "Ins",
+    "mins": "Ins",
+    "ch": "Cho",
+    "cre": "Cr",
+    "bhg": "2HG",
+}
+_PARTS = {part.lower(): part for s in SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {
+    "diff": "diff"
+}
 
 
 def basis_paths(path: Path) -> list[Path]:
@@ -29,9 +40,13 @@ def basis_paths(path: Path) -> list[Path]:
         return [path]
     files = sorted(file for file in path.iterdir() if not file.name.startswith("."))
     kinds = [[file for file in files if is_nifti(file)]]
-    kinds += [[file for file in files if file.suffix.lower() == suffix] for suffix in (".basis", ".json", ".raw")]
+    kinds += [
+        [file for file in files if file.suffix.lower() == suffix] for suffix in (".basis", ".json", ".raw")
+    ]
     if not any(kinds):
-        raise InputError(f"{path} holds no basis. Give NIfTI-MRS, .BASIS, .RAW or FSL-MRS .json files.", "bad-basis")
+        raise InputError(
+            f"{path} holds no basis. Give NIfTI-MRS, .BASIS, .RAW or FSL-MRS .json files.", "bad-basis"
+        )
     return next(kind for kind in kinds if kind)
 
 
@@ -41,19 +56,27 @@ def read_basis_files(path: Path) -> list[StoredSignal]:
         found = _read(file)
         sampling = [(s.dwell_s or 1e-3, s.frequency_mhz or 100.0) for s in found]
         plausible = all(1e-6 <= dwell_s <= 0.01 and 15 < mhz < 1300 for dwell_s, mhz in sampling)
-        if not found or not plausible or not all(s.name and len(s.fid) >= 64 and np.abs(s.fid).max() < 1e30 for s in found):
+        if (
+            not found
+            or not plausible
+            or not all(s.name and len(s.fid) >= 64 and np.abs(s.fid).max() < 1e30 for s in found)
+        ):
             raise InputError(f"{file} holds no usable basis signal. Export it again.", "bad-basis")
         signals += found
     keys = [(signal.name, signal.part) for signal in signals]
     if repeated := [name for name, part in keys if keys.count((name, part)) > 1]:
-        raise InputError(f"{path} holds {repeated[0]} twice. Keep one basis in a folder, or name one file.", "bad-basis")
+        raise InputError(
+            f"{path} holds {repeated[0]} twice. Keep one basis in a folder, or name one file.", "bad-basis"
+        )
     return signals
 
 
 def _labelled(label: str) -> tuple[str, str | None]:
     """Split `GABA_ON` into the project's name for the metabolite and the part."""
     *head, last = re.split("[_-]", label)
-    name, part = (label[: -len(last) - 1], _PARTS[last.lower()]) if head and last.lower() in _PARTS else (label, None)
+    name, part = (
+        (label[: -len(last) - 1], _PARTS[last.lower()]) if head and last.lower() in _PARTS else (label, None)
+    )
     known = {known.lower(): known for known in spin_table()} | ALIASES
     return known.get(name.lower(), name[:40]), part
 
@@ -64,16 +87,23 @@ def _read(file: Path) -> list[StoredSignal]:
     if suffix == ".basis":
         fids, dwell_s, mhz = lcmodel.read_basis(file)
         part = _labelled("_" + label)[1]
-        return [StoredSignal(_labelled(n)[0], _labelled(n)[1] or part, fid, dwell_s, mhz) for n, fid in fids.items()]
+        return [
+            StoredSignal(_labelled(n)[0], _labelled(n)[1] or part, fid, dwell_s, mhz)
+            for n, fid in fids.items()
+        ]
     if suffix == ".raw":
         return [StoredSignal(*_labelled(label), *lcmodel.read_raw(file))]
     if suffix == ".json":
         return _read_fsl(file, label)
     if not is_nifti(file):
-        raise InputError(f"{file} is not a basis. Give NIfTI-MRS, .BASIS, .RAW or FSL-MRS .json files.", "bad-basis")
+        raise InputError(
+            f"{file} is not a basis. Give NIfTI-MRS, .BASIS, .RAW or FSL-MRS .json files.", "bad-basis"
+        )
     content = read_mrs_file(file)
     if content.fids.shape[1] > 1:
-        raise InputError(f"{file} has coil channels. Give the preprocessed spectrum of the phantom.", "bad-basis")
+        raise InputError(
+            f"{file} has coil channels. Give the preprocessed spectrum of the phantom.", "bad-basis"
+        )
     mhz = to_number(next(iter(np.ravel(content.header.get("SpectrometerFrequency")).tolist()), None))
     name, part = _labelled(label)
     count = content.edit_size
@@ -81,22 +111,32 @@ def _read(file: Path) -> list[StoredSignal]:
     stated = content.per_transient.get("EditCondition", [])[:count]
     parts = list(stated) if sorted(map(str, stated)) == sorted(map(str, parts)) else parts
     fids_by_part = content.fids.reshape(-1, count, content.fids.shape[-1]).mean(axis=0).astype(complex)
-    return [StoredSignal(name, p, fid, content.dwell_s, mhz) for p, fid in zip(parts, fids_by_part, strict=False)]
+    return [
+        StoredSignal(name, p, fid, content.dwell_s, mhz) for p, fid in zip(parts, fids_by_part, strict=False)
+    ]
 
 
 def _read_fsl(file: Path, label: str) -> list[StoredSignal]:
     try:
         entry = read_json(file)["basis"]
         fid = np.array(entry["basis_re"], float).ravel() + 1j * np.array(entry["basis_im"], float).ravel()
-        return [StoredSignal(*_labelled(label), fid, float(entry["basis_dwell"]), float(entry["basis_centre"]))]
+        return [
+            StoredSignal(*_labelled(label), fid, float(entry["basis_dwell"]), float(entry["basis_centre"]))
+        ]
     except (KeyError, TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{file} is not an FSL-MRS basis file ({error}). Export it again.", "bad-basis") from None
+        raise InputError(
+            f"{file} is not an FSL-MRS basis file ({error}). Export it again.", "bad-basis"
+        ) from None
 
 
-def write_basis(folder: Path, fids: dict[str, Array], axes: Axes, scheme: Scheme, provenance: dict[str, Any]) -> None:
+def write_basis(
+    folder: Path, fids: dict[str, Array], axes: Axes, scheme: Scheme, provenance: dict[str, Any]
+) -> None:
     """One NIfTI-MRS file for each signal, from its FIDs as [condition, point]."""
     for name, conditions in fids.items():
-        write_bytes(folder / f"{name}.nii.gz", mrs_bytes(np.squeeze(conditions.T), axes, None, edit_dimension(scheme)))
+        write_bytes(
+            folder / f"{name}.nii.gz", mrs_bytes(np.squeeze(conditions.T), axes, None, edit_dimension(scheme))
+        )
         write_json(folder / f"{name}.json", {"FormatVersion": BASIS_FORMAT_VERSION, **provenance})
 
 
@@ -106,4 +146,7 @@ def export_lcmodel(folder: Path, basis: Basis) -> None:
     for key, fids in basis.signals.items():
         signals = dict(zip(basis.names, fids * decay, strict=True))
         echo_ms, sequence = 1e3 * basis.provenance["EchoTime"], basis.provenance["Localisation"]
-        write_text(folder / f"{key}.BASIS", lcmodel.basis_text(signals, basis.axes, EXPORT_LINEWIDTH_HZ, echo_ms, sequence))
+        write_text(
+            folder / f"{key}.BASIS",
+            lcmodel.basis_text(signals, basis.axes, EXPORT_LINEWIDTH_HZ, echo_ms, sequence),
+        )

@@ -28,13 +28,17 @@ class Parameters:
                 self.values[key] = re.sub(r"^\( [\d, ]+ \)", "", value.split("##")[0]).strip()
 
     def numbers(self, key: str) -> list[float]:
-        found = [float(number) for number in _NUMBER.findall(re.sub(r"<[^>]*>", "", self.values.get(key, "")))]
+        found = [
+            float(number) for number in _NUMBER.findall(re.sub(r"<[^>]*>", "", self.values.get(key, "")))
+        ]
         return found if all(abs(number) < 1e12 for number in found) else []
 
     def number(self, key: str, default: float | None = None, low: float = 1e-6, high: float = 1e12) -> float:
         value = next(iter(self.numbers(key)), default)
         if value is None or not low <= value <= high:
-            raise InputError(f"{self.folder / 'method'} has no plausible {key}. Give the folder of a single-voxel scan.")
+            raise InputError(
+                f"{self.folder / 'method'} has no plausible {key}. Give the folder of a single-voxel scan."
+            )
         return value
 
     @property
@@ -60,7 +64,9 @@ class Parameters:
             repetition_time_s=self.number("PVM_RepetitionTime") / 1e3,
             mixing_time_s=self.number("StTM") / 1e3 if self.numbers("StTM") else None,
             vendor="Bruker",
-            localisation=next((kind for kind in ("sLASER", "STEAM", "PRESS") if kind.lstrip("s").lower() in name), None),
+            localisation=next(
+                (kind for kind in ("sLASER", "STEAM", "PRESS") if kind.lstrip("s").lower() in name), None
+            ),
             editing=self._editing() if "mega" in name else EditMetadata(),
         )
 
@@ -69,14 +75,21 @@ class Parameters:
         pulse, offsets_hz = self.numbers("Pulq"), self.numbers("ACQ_O2_list")
         if len(pulse) < 2 or not offsets_hz:
             return EditMetadata()
-        lobes = [round(self.number("PVM_FrqWorkPpm", 4.7, -50) + hz / self.number("PVM_FrqWork"), 3) for hz in offsets_hz[:2]]
+        lobes = [
+            round(self.number("PVM_FrqWorkPpm", 4.7, -50) + hz / self.number("PVM_FrqWork"), 3)
+            for hz in offsets_hz[:2]
+        ]
         labelled = dict(zip(("ON", "OFF"), ((lobe,) for lobe in lobes), strict=False))
         return EditMetadata(labelled, ("ON", "OFF"), pulse[0], pulse[1])
 
     def voxel(self) -> Array | None:
         """As spec2nii places it."""
-        size, centre, axes = (np.array(self.numbers(f"PVM_VoxArr{name}")) for name in ("Size", "Position", "GradOrient"))
-        if (len(size), len(centre), len(axes)) != (3, 3, 9) or abs(np.linalg.det(axes.reshape(3, 3)) * size.prod()) < 1e-6:
+        size, centre, axes = (
+            np.array(self.numbers(f"PVM_VoxArr{name}")) for name in ("Size", "Position", "GradOrient")
+        )
+        if (len(size), len(centre), len(axes)) != (3, 3, 9) or abs(
+            np.linalg.det(axes.reshape(3, 3)) * size.prod()
+        ) < 1e-6:
             return None
         order = [1, 2, 0]
         return np.block([[axes.reshape(3, 3)[order].T * size[order], centre[order, None]], [np.zeros(3), 1]])
@@ -93,10 +106,18 @@ def read_transients(path: Path, parameters: Parameters) -> Scan:
     if size > MOST_DATA_BYTES:
         raise InputError(f"{path} is past the limit of {MOST_DATA_BYTES >> 30} GiB.", "too-large")
     if not size or size % row_bytes:
-        raise InputError(f"{path} does not hold whole transients of {points} points and {parameters.coils} coils. Copy it again.")
-    pairs = np.fromfile(path, ">i4" if parameters.values.get("BYTORDA") == "big" else "<i4").astype(np.float32)
+        raise InputError(
+            f"{path} does not hold whole transients of {points} points and {parameters.coils} coils. Copy it again."
+        )
+    pairs = np.fromfile(path, ">i4" if parameters.values.get("BYTORDA") == "big" else "<i4").astype(
+        np.float32
+    )
     delay = int(parameters.number("PVM_DigShift", DEFAULT_GROUP_DELAY, 0, points / 2))
     fids = pairs.view(np.complex64).reshape(-1, parameters.coils, points)[..., delay:]
-    axes = Axes(points - delay, 1 / parameters.number("PVM_SpecSWH", None, 100, 1e6), parameters.number("PVM_FrqWork", None, 15, 1300))
+    axes = Axes(
+        points - delay,
+        1 / parameters.number("PVM_SpecSWH", None, 100, 1e6),
+        parameters.number("PVM_FrqWork", None, 15, 1300),
+    )
     scale = parameters.averages if path.name.startswith("rawdata") else 1
     return Scan(fids * np.float32(scale), axes, parameters.acquisition(), parameters.voxel())

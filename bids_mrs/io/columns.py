@@ -29,15 +29,30 @@ METABOLITE_COLUMNS = {
     "area": _column("Peak area, in the data's units."),
     "fwhm_hz": _column("Peak width at half height, less the applied broadening.", "Hz"),
     "snr": _column("Signal height over the SD of the noise; after broadening, for peaks."),
-    "reliable": _column("false if the scan failed, the error passes half the value, or a rule in the quality record applies."),
+    "reliable": _column(
+        "false if the scan failed, the error passes half the value, or a rule in the quality record applies."
+    ),
 }
 TRANSIENT_COLUMNS = {
-    "condition": _column("The editing condition, named for what it edits; n/a for an empty or water transient."),
+    "condition": _column(
+        "The editing condition, named for what it edits; n/a for an empty or water transient."
+    ),
     "frequency_hz": _column("Offset from the start of the scan, positive toward higher ppm.", "Hz"),
     "phase_deg": _column("Phase offset, in the sense in which a positive frequency advances it.", "degree"),
     "weight": _column("Weight in the average; 0 when rejected."),
 }
-_OVER_TIME = ("metabolite", "model", "amplitude", "ratio_tcr", "ratio_tcr_se", "crlb_percent", "area_ratio_cr", "water_scaled", "molal", "molal_se")
+_OVER_TIME = (
+    "metabolite",
+    "model",
+    "amplitude",
+    "ratio_tcr",
+    "ratio_tcr_se",
+    "crlb_percent",
+    "area_ratio_cr",
+    "water_scaled",
+    "molal",
+    "molal_se",
+)
 TIMECOURSE_COLUMNS = {
     "analysis": _column("blocks, sliding, cumulative or events."),
     "window": _column("The window's number, or the events' trial_type."),
@@ -51,7 +66,9 @@ GROUP_COLUMNS = {
     "series": _column("The region and sequence. Scans of different series are never pooled."),
     "status": _column("The scan's quality verdict: pass, warn, fail or error."),
     "outlier": _column("Whether the ratio lies more than 3.5 robust SDs from its site's or series' median."),
-    "alpha_group_normalised": _column("alpha_corrected at the series' mean GM and WM fractions (Harris 2015).", "mmol/L"),
+    "alpha_group_normalised": _column(
+        "alpha_corrected at the series' mean GM and WM fractions (Harris 2015).", "mmol/L"
+    ),
     "ratio_tcr_harmonised": _column("ratio_tcr after ComBat over sites."),
     "molal_harmonised": _column("molal after ComBat over sites.", "mmol/kg"),
     "water_scaled_harmonised": _column("water_scaled after ComBat over sites."),
@@ -80,7 +97,9 @@ SUMMARY_COLUMNS = {
     "participant_percent": _column("Share of variance between participants of one site.", "%"),
     "site_cv_percent": _column("CV of the sites' means.", "%"),
     "between_cv_percent": _column("CV between scans of this duration.", "%"),
-    "within_cv_percent": _column("Bland-Altman CV of one measurement of this duration, within a session.", "%"),
+    "within_cv_percent": _column(
+        "Bland-Altman CV of one measurement of this duration, within a session.", "%"
+    ),
     "parameter": _column("An acquisition parameter that differs within the series."),
     "value": _column("One of its values."),
     "scans": _column("How many scans have it."),

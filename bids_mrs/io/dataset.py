@@ -14,7 +14,14 @@ WATER_SUFFIXES = ("mrsref", "ref")
 SKIPPED_SUFFIXES = ("mrsi", "unloc")
 FILTER_KEYS = {"svs": ("svs",), "mrs": ("svs",), "mrsref": WATER_SUFFIXES, "t1w": ("T1w",)}
 # Filters may use the keys in file names, as well as pybids's own.
-PYBIDS_NAMES = {"voi": "volume", "nuc": "nucleus", "acq": "acquisition", "rec": "reconstruction", "ses": "session", "sub": "subject"}
+PYBIDS_NAMES = {
+    "voi": "volume",
+    "nuc": "nucleus",
+    "acq": "acquisition",
+    "rec": "reconstruction",
+    "ses": "session",
+    "sub": "subject",
+}
 
 
 @dataclass(frozen=True)
@@ -37,13 +44,19 @@ class Index:
 def check_description(root: Path) -> None:
     path = root / "dataset_description.json"
     if not path.exists():
-        raise InputError(f"{root} has no dataset_description.json. Give a BIDS dataset, or use --skip-bids-validation.")
+        raise InputError(
+            f"{root} has no dataset_description.json. Give a BIDS dataset, or use --skip-bids-validation."
+        )
     if missing := [key for key in ("Name", "BIDSVersion") if key not in read_json(path)]:
         raise InputError(f"{path} lacks {' and '.join(missing)}. Add it, or use --skip-bids-validation.")
 
 
 def index_dataset(
-    root: Path, participants: tuple[str, ...], sessions: tuple[str, ...], filter_file: Path | None, validate: bool
+    root: Path,
+    participants: tuple[str, ...],
+    sessions: tuple[str, ...],
+    filter_file: Path | None,
+    validate: bool,
 ) -> Index:
     """Index the mrs and anat folders of the participants asked for, and nothing else."""
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
@@ -64,10 +77,18 @@ def index_dataset(
     for label, paths in by_subject.items():
         spectra = [path for path in paths if suffix_of(path) == "svs"]
         paths = [path for path in paths if path not in refused]
-        wanted = [p for p in paths if p.parent.name == "mrs" and (not sessions or entities_of(p).get("ses") in sessions)]
+        wanted = [
+            p
+            for p in paths
+            if p.parent.name == "mrs" and (not sessions or entities_of(p).get("ses") in sessions)
+        ]
         for path in wanted:
             if suffix_of(path) in SKIPPED_SUFFIXES or entities_of(path).get("nuc", "1H") != "1H":
-                messages.append(Message("skipped", f"Skipped {path.name}: only single-voxel 1H scans are processed.", "info"))
+                messages.append(
+                    Message(
+                        "skipped", f"Skipped {path.name}: only single-voxel 1H scans are processed.", "info"
+                    )
+                )
         chosen = [path for path in wanted if path in spectra and entities_of(path).get("nuc", "1H") == "1H"]
         messages += [message for path in chosen if validate for message in _check_name(path, root)]
         waters = [path for path in paths if suffix_of(path) in WATER_SUFFIXES]
@@ -89,17 +110,25 @@ def _refused(layout: Any, filter_file: Path) -> set[Path]:
     refused: set[Path] = set()
     for key, entities in read_json(filter_file).items():
         if not isinstance(entities, dict):
-            raise InputError(f"{filter_file}: '{key}' must hold entities, as in {{\"svs\": {{\"acquisition\": \"mega\"}}}}.")
+            raise InputError(
+                f'{filter_file}: \'{key}\' must hold entities, as in {{"svs": {{"acquisition": "mega"}}}}.'
+            )
         if key.lower() not in FILTER_KEYS:
-            raise InputError(f"{filter_file}: '{key}' is no kind of file that is read. Use svs, mrsref or t1w.")
+            raise InputError(
+                f"{filter_file}: '{key}' is no kind of file that is read. Use svs, mrsref or t1w."
+            )
         kind = {"return_type": "filename", "suffix": list(FILTER_KEYS[key.lower()])}
         query = {PYBIDS_NAMES.get(name, name): value_of(value) for name, value in entities.items()}
         if unknown := set(query) - set(layout.config["bids"].entities):
             raise InputError(f"{filter_file}: '{unknown.pop()}' is not a BIDS entity. Correct it.")
         try:
-            refused |= set(map(Path, layout.get(**kind))) - set(map(Path, layout.get(invalid_filters="allow", **kind | query)))
+            refused |= set(map(Path, layout.get(**kind))) - set(
+                map(Path, layout.get(invalid_filters="allow", **kind | query))
+            )
         except (ValueError, TypeError) as error:
-            raise InputError(f"{filter_file}: the filter for '{key}' cannot be applied ({error}). Correct it.") from None
+            raise InputError(
+                f"{filter_file}: the filter for '{key}' cannot be applied ({error}). Correct it."
+            ) from None
     return refused
 
 

@@ -14,7 +14,7 @@ FORMAT_VERSION = 1
 SOFTWARE = {"Name": "bids-mrs", "Version": __version__}
 # BIDS has no rules yet for MRS derivatives or for reports.
 IGNORED = (
-    *("*_desc-*_svs.*", "*_desc-preproc_mrsref.*", "*_metabolites.*", "*_transients.*", "*_timecourse.*", "*_qc.*"),
+    *("sub-*/**/mrs/*_desc-*", "*_metabolites.*", "*_transients.*", "*_timecourse.*", "*_qc.*"),
     *("/sub-*.html", "figures", "/group_*"),
 )
 
@@ -25,7 +25,9 @@ def prepare_output(output: Path, root: Path) -> None:
     if path.exists():
         present = read_json(path)
         if SOFTWARE["Name"] not in str(present.get("GeneratedBy")):
-            raise InputError(f"{output} holds another dataset. Give an empty folder, or one that bids-mrs made.")
+            raise InputError(
+                f"{output} holds another dataset. Give an empty folder, or one that bids-mrs made."
+            )
         check_format(present, path)
     description = {
         "Name": "bids-mrs derivatives",
@@ -39,13 +41,17 @@ def prepare_output(output: Path, root: Path) -> None:
         write_json(path, description)
         write_text(output / ".bidsignore", "\n".join(IGNORED) + "\n")
     except OSError as error:
-        raise InputError(f"{output} cannot be written to ({error.strerror}). Give a folder that can.") from None
+        raise InputError(
+            f"{output} cannot be written to ({error.strerror}). Give a folder that can."
+        ) from None
 
 
 def check_format(record: dict[str, Any], path: Path) -> None:
     version = record.get("FormatVersion", FORMAT_VERSION)
     if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise InputError(f"{path} was written by a newer bids-mrs (format {version}). Upgrade, or use another folder.")
+        raise InputError(
+            f"{path} was written by a newer bids-mrs (format {version}). Upgrade, or use another folder."
+        )
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -64,7 +70,12 @@ def record_paths(output: Path, participant: str = "sub-*") -> list[Path]:
 
 def figure_path(output: Path, record_path: Path) -> Path:
     """Where a scan's part of its subject's report is kept."""
-    return output / record_path.relative_to(output).parts[0] / "figures" / record_path.name.replace("_qc.json", "_report.html")
+    return (
+        output
+        / record_path.relative_to(output).parts[0]
+        / "figures"
+        / record_path.name.replace("_qc.json", "_report.html")
+    )
 
 
 class Bundle:
@@ -78,7 +89,9 @@ class Bundle:
         if sidecar is not None:
             self.add(sidecar_of(path), json_text(sidecar))
 
-    def add_table(self, path: Path, columns: dict[str, Any], rows: list[dict[str, Any]], sidecar: dict[str, Any]) -> None:
+    def add_table(
+        self, path: Path, columns: dict[str, Any], rows: list[dict[str, Any]], sidecar: dict[str, Any]
+    ) -> None:
         self.add(path, table_text(columns, rows), columns | sidecar)
 
     def write(self) -> None:

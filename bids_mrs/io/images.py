@@ -23,7 +23,9 @@ def read_volume(path: Path) -> Volume:
     try:
         image: Any = nib.load(path)
         if math.prod(map(int, image.shape)) > MOST_VOXELS:
-            raise InputError(f"{path} claims the shape {image.shape}, past the limit of {MOST_VOXELS} voxels.", "too-large")
+            raise InputError(
+                f"{path} claims the shape {image.shape}, past the limit of {MOST_VOXELS} voxels.", "too-large"
+            )
         data = np.asarray(image.dataobj, np.float32)
         data = np.nan_to_num(data.reshape(*data.shape[:3], -1)[..., 0], copy=False, posinf=0, neginf=0)
         affine = image.affine.copy()
@@ -33,8 +35,19 @@ def read_volume(path: Path) -> Volume:
             raise ValueError("it is not a 3-D image with a position")
     except InputError:
         raise
-    except (OSError, EOFError, ValueError, KeyError, TypeError, zlib.error, nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Copy or convert it again.", "unreadable") from None
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        zlib.error,
+        nib.filebasedimages.ImageFileError,
+        nib.spatialimages.HeaderDataError,
+    ) as error:
+        raise InputError(
+            f"{path} cannot be read ({error}). Copy or convert it again.", "unreadable"
+        ) from None
     return Volume(data, affine)
 
 

@@ -22,7 +22,9 @@ def _blocks(path: Path) -> list[tuple[str, dict[str, str], Array]]:
             numbers = np.array(re.sub(r"(?<=\d)-", " -", tail.upper().replace("D", "E")).split(), float)
             data = numbers.reshape(-1, 2) @ [1, 1j]
         except ValueError:
-            raise InputError(f"{path}: the data after ${name} are not pairs of numbers. Export it again.", "bad-basis") from None
+            raise InputError(
+                f"{path}: the data after ${name} are not pairs of numbers. Export it again.", "bad-basis"
+            ) from None
         values = {key.upper(): (quoted or bare).strip() for key, quoted, bare in _VALUE.findall(body)}
         blocks.append((name.upper(), values, data))
     if not any(len(data) for _, _, data in blocks):
@@ -51,8 +53,14 @@ def read_basis(path: Path) -> tuple[dict[str, Array], float | None, float | None
         name, values, spectrum = block
         if name == "BASIS":
             if not len(spectrum) or len(spectrum) != (points or len(spectrum)):
-                raise InputError(f"{path} is cut short in {values.get('METABO')}. Copy it again.", "bad-basis")
-            scale = (_setting([block], "TRAMP") or 1) / (_setting([block], "VOLUME") or 1) / (_setting([block], "CONC") or 1)
+                raise InputError(
+                    f"{path} is cut short in {values.get('METABO')}. Copy it again.", "bad-basis"
+                )
+            scale = (
+                (_setting([block], "TRAMP") or 1)
+                / (_setting([block], "VOLUME") or 1)
+                / (_setting([block], "CONC") or 1)
+            )
             shifted = np.roll(spectrum, -int((to_number(values.get("ISHIFT")) or 0) % len(spectrum)))
             fids[values.get("METABO", "")] = np.fft.ifft(shifted, norm="ortho").conj() * scale
     return fids, _setting(blocks, "BADELT"), _setting(blocks, "HZPPPM")

@@ -61,7 +61,9 @@ def _opened(path: Path) -> Iterator[io.BufferedIOBase]:
             raw.seek(0)
             yield gzip.GzipFile(fileobj=raw) if zipped else raw
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is truncated or unreadable ({error}). Copy or convert it again.", "unreadable") from None
+        raise InputError(
+            f"{path} is truncated or unreadable ({error}). Copy or convert it again.", "unreadable"
+        ) from None
 
 
 def read_mrs_file(path: Path) -> MrsFile:
@@ -75,7 +77,9 @@ def read_mrs_file(path: Path) -> MrsFile:
     units = int(nifti["xyzt_units"])
     dwell_s = float(nifti["pixdim"][4]) * _SECONDS.get(units & 0x38, math.nan)
     if not 1e-6 <= dwell_s <= 0.01:
-        raise InputError(f"{path} has a dwell time (pixdim[4]) of {dwell_s:g} s. Correct it, or its unit in xyzt_units.")
+        raise InputError(
+            f"{path} has a dwell time (pixdim[4]) of {dwell_s:g} s. Correct it, or its unit in xyzt_units."
+        )
     edit_size = math.prod(size for tag, size in zip(tags, shape[4:], strict=True) if tag == "DIM_EDIT")
     per_transient = _per_transient(header, shape[4:], order[:, 0])
     return MrsFile(_without_padding(fids), dwell_s, _voxel(nifti), header, per_transient, edit_size)
@@ -86,16 +90,22 @@ def _read_header(stream: io.BufferedIOBase, path: Path) -> tuple[Any, dict[str, 
     sizes = {struct.pack(order + "i", size): size for order in "<>" for size in (348, 540)}
     block = start + stream.read(sizes.get(start, 4) - 4)
     if len(block) != sizes.get(start):
-        raise InputError(f"{path} is not a NIfTI file. If it is a placeholder, fetch it; else convert again.", "unreadable")
+        raise InputError(
+            f"{path} is not a NIfTI file. If it is a placeholder, fetch it; else convert again.", "unreadable"
+        )
     byte_order = "<" if start[0] else ">"
     nifti = (nib.Nifti1Header if len(block) == 348 else nib.Nifti2Header)(block, byte_order, check=False)
     if not len(block) <= nifti["vox_offset"] <= MOST_HEADER_BYTES:
-        raise InputError(f"{path} has a header size outside the limit of {MOST_HEADER_BYTES >> 20} MiB.", "too-large")
+        raise InputError(
+            f"{path} has a header size outside the limit of {MOST_HEADER_BYTES >> 20} MiB.", "too-large"
+        )
     extensions, position = stream.read(int(nifti["vox_offset"]) - len(block)), 4
     while position + 8 <= len(extensions):
         size, code = struct.unpack_from(byte_order + "ii", extensions, position)
         if code == MRS_EXTENSION:
-            return nifti, parse_json(decode(extensions[position + 8 : position + size]), f"The header of {path}")
+            return nifti, parse_json(
+                decode(extensions[position + 8 : position + size]), f"The header of {path}"
+            )
         position += max(size, 8)
     return nifti, {}
 
@@ -103,13 +113,19 @@ def _read_header(stream: io.BufferedIOBase, path: Path) -> tuple[Any, dict[str, 
 def _checked_shape(nifti: Any, path: Path) -> tuple[int, ...]:
     shape = tuple(int(size) for size in nifti["dim"][1 : 1 + int(np.clip(nifti["dim"][0], 0, 7))])
     if int(nifti["datatype"]) not in (32, 1792) or len(shape) < 4 or min(shape) < 1:
-        raise InputError(f"{path} does not hold complex FIDs along its fourth axis. Convert it with spec2nii.")
+        raise InputError(
+            f"{path} does not hold complex FIDs along its fourth axis. Convert it with spec2nii."
+        )
     if 8 * math.prod(shape) > MOST_DATA_BYTES:
-        raise InputError(f"{path} claims the shape {shape}, past the limit of {MOST_DATA_BYTES >> 30} GiB.", "too-large")
+        raise InputError(
+            f"{path} claims the shape {shape}, past the limit of {MOST_DATA_BYTES >> 30} GiB.", "too-large"
+        )
     if shape[:3] != (1, 1, 1):
         raise InputError(f"{path} holds {shape[:3]} voxels. Only single-voxel scans can be processed.")
     if not POINT_LIMITS[0] <= shape[3] <= POINT_LIMITS[1]:
-        raise InputError(f"{path} has {shape[3]} points. The limits are {POINT_LIMITS[0]} and {POINT_LIMITS[1]}.")
+        raise InputError(
+            f"{path} has {shape[3]} points. The limits are {POINT_LIMITS[0]} and {POINT_LIMITS[1]}."
+        )
     return shape
 
 
@@ -117,9 +133,13 @@ def _tags(header: dict[str, Any], sizes: tuple[int, ...], path: Path) -> list[st
     tags = [str(header.get(f"dim_{axis + 5}")) for axis in range(len(sizes))]
     for axis, (tag, size) in enumerate(zip(tags, sizes, strict=True)):
         if size > 1 and not tag.startswith(("DIM_COIL", *_TRANSIENT_TAGS)):
-            raise InputError(f"{path}: dim_{axis + 5} is {tag}. Tag it DIM_COIL, DIM_DYN or DIM_EDIT in the header.")
+            raise InputError(
+                f"{path}: dim_{axis + 5} is {tag}. Tag it DIM_COIL, DIM_DYN or DIM_EDIT in the header."
+            )
     if math.prod(size for tag, size in zip(tags, sizes, strict=True) if tag == "DIM_COIL") > MOST_COILS:
-        raise InputError(f"{path} has more than {MOST_COILS} coils. Check the header's dimension tags.", "too-large")
+        raise InputError(
+            f"{path} has more than {MOST_COILS} coils. Check the header's dimension tags.", "too-large"
+        )
     return tags
 
 
@@ -130,7 +150,9 @@ def _transient_order(tags: list[str], sizes: tuple[int, ...]) -> Array:
         conditions = tags[axis] == "DIM_EDIT" or (tags[axis].startswith("DIM_USER") and sizes[axis] <= 4)
         return 2 if tags[axis] == "DIM_COIL" else int(conditions), -axis
 
-    rows = np.arange(math.prod(sizes)).reshape(sizes, order="F").transpose(sorted(range(len(sizes)), key=pace))
+    rows = (
+        np.arange(math.prod(sizes)).reshape(sizes, order="F").transpose(sorted(range(len(sizes)), key=pace))
+    )
     return rows.reshape(-1, math.prod(s for tag, s in zip(tags, sizes, strict=True) if tag == "DIM_COIL"))
 
 
@@ -167,7 +189,9 @@ def _per_transient(header: dict[str, Any], sizes: tuple[int, ...], rows: Array) 
         entries = header.get(f"dim_{axis + 5}_header")
         indices = np.unravel_index(rows, sizes, order="F")[axis]
         for key, values in entries.items() if isinstance(entries, dict) else ():
-            if isinstance(values, dict) and all(isinstance(values.get(k), float | int) for k in ("start", "increment")):
+            if isinstance(values, dict) and all(
+                isinstance(values.get(k), float | int) for k in ("start", "increment")
+            ):
                 values = [values["start"] + index * values["increment"] for index in range(size)]
             if isinstance(values, list) and len(values) == size:
                 spread[key] = [values[index] for index in indices]
@@ -177,11 +201,17 @@ def _per_transient(header: dict[str, Any], sizes: tuple[int, ...], rows: Array) 
 def _voxel(nifti: Any) -> Array | None:
     try:
         with np.errstate(all="ignore"):
-            affine = nifti.get_qform() if nifti["qform_code"] else nifti.get_sform() * bool(nifti["sform_code"])
+            affine = (
+                nifti.get_qform() if nifti["qform_code"] else nifti.get_sform() * bool(nifti["sform_code"])
+            )
     except (ValueError, nib.spatialimages.HeaderDataError):
         return None
     affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & 0x07, 1.0)
-    if not np.isfinite(affine).all() or np.abs(affine).max() > UNLOCALISED_MM / 2 or abs(np.linalg.det(affine)) < 1e-6:
+    if (
+        not np.isfinite(affine).all()
+        or np.abs(affine).max() > UNLOCALISED_MM / 2
+        or abs(np.linalg.det(affine)) < 1e-6
+    ):
         return None
     return affine
 
@@ -201,6 +231,10 @@ def mrs_bytes(data: Array, axes: Axes, affine: Array | None, header: dict[str, A
     image.header["pixdim"][4] = axes.dwell_s
     image.header.set_xyzt_units("mm", "sec")
     image.header.set_intent("none", name="mrs_v0_9")
-    content = {"SpectrometerFrequency": [float(axes.frequency_mhz)], "ResonantNucleus": ["1H"], **plain(header)}
+    content = {
+        "SpectrometerFrequency": [float(axes.frequency_mhz)],
+        "ResonantNucleus": ["1H"],
+        **plain(header),
+    }
     image.header.extensions.append(nib.nifti1.Nifti1Extension(MRS_EXTENSION, json.dumps(content).encode()))
     return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)

@@ -16,7 +16,9 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 def read_pulse(path: Path) -> Shape:
     text = read_text(path)
-    rows = [re.findall(_NUMBER, line.split(";")[0]) for line in text.split("\n") if re.match(r"\s*[-+.\d]", line)]
+    rows = [
+        re.findall(_NUMBER, line.split(";")[0]) for line in text.split("\n") if re.match(r"\s*[-+.\d]", line)
+    ]
     try:
         table = np.array([row for row in rows if row], float)
         with np.errstate(all="ignore"):
@@ -25,10 +27,15 @@ def read_pulse(path: Path) -> Shape:
             raise ValueError
     except (ValueError, IndexError):
         raise InputError(
-            f"{path} holds no pulse shape. Give a .pta, .RF or Bruker shape file with a row for each step.", "bad-pulse"
+            f"{path} holds no pulse shape. Give a .pta, .RF or Bruker shape file with a row for each step.",
+            "bad-pulse",
         ) from None
     if len(waveform) > MOST_STEPS:
-        edges = np.interp(np.linspace(0, len(waveform), MOST_STEPS + 1), np.arange(len(waveform) + 1), np.r_[0, waveform.cumsum()])
+        edges = np.interp(
+            np.linspace(0, len(waveform), MOST_STEPS + 1),
+            np.arange(len(waveform) + 1),
+            np.r_[0, waveform.cumsum()],
+        )
         waveform = np.diff(edges)
     return calibrate(path.name, waveform)
 

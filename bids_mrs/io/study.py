@@ -38,11 +38,15 @@ class StoredScan:
         return content.fids[0, 0] / creatine, axes
 
 
-def read_study(output: Path, participants: tuple[str, ...] = (), sessions: tuple[str, ...] = ()) -> tuple[list[StoredScan], list[Message]]:
+def read_study(
+    output: Path, participants: tuple[str, ...] = (), sessions: tuple[str, ...] = ()
+) -> tuple[list[StoredScan], list[Message]]:
     scans, messages = [], []
     for path in record_paths(output):
         found = entities_of(path)
-        if (participants and found["sub"] not in participants) or (sessions and found.get("ses") not in sessions):
+        if (participants and found["sub"] not in participants) or (
+            sessions and found.get("ses") not in sessions
+        ):
             continue
         entities: dict[str, str | None] = {
             column: f"{key}-{found[key]}" if key in found and column.endswith("_id") else found.get(key)
@@ -58,7 +62,11 @@ def read_study(output: Path, participants: tuple[str, ...] = (), sessions: tuple
         except InputError as error:
             text = str(error).replace(f"{output}/", "")
             messages.append(Message("unreadable-derivative", f"{stem} is left out. {text}"))
-            record, rows, timecourse = {"Status": "error", "Messages": [{"Code": error.code, "Message": text, "Level": "error"}]}, [], []
+            record, rows, timecourse = (
+                {"Status": "error", "Messages": [{"Code": error.code, "Message": text, "Level": "error"}]},
+                [],
+                [],
+            )
         scans.append(StoredScan(stem, path.parent, entities, record, rows, timecourse))
     return scans, messages
 
@@ -74,6 +82,12 @@ def _read_rows(path: Path) -> list[dict[str, Any]]:
         header, *lines = csv.reader(io.StringIO(text), delimiter="\t", quoting=csv.QUOTE_NONE)
         if not {"metabolite", "model", "amplitude", "ratio_tcr"} <= set(header):
             raise ValueError("columns are missing")
-        return [{column: value(column, cell) for column, cell in zip(header, line, strict=True)} for line in lines if line]
+        return [
+            {column: value(column, cell) for column, cell in zip(header, line, strict=True)}
+            for line in lines
+            if line
+        ]
     except (ValueError, csv.Error) as error:
-        raise InputError(f"{path} has been altered ({error}). Process that scan again with --overwrite.") from None
+        raise InputError(
+            f"{path} has been altered ({error}). Process that scan again with --overwrite."
+        ) from None

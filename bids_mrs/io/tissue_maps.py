@@ -27,11 +27,38 @@ KINDS = {
 ASEG_LABELS = {
     "WM": (2, 7, 16, 28, 41, 46, 60, 77, 78, 79, 85, *range(251, 256)),
     "CSF": (4, 5, 14, 15, 24, 31, 43, 44, 63, 72),
-    "GM": (3, 8, 9, 10, 11, 12, 13, 17, 18, 26, 42, 47, 48, 49, 50, 51, 52, 53, 54, 58, 80, *range(1000, 3000)),
+    "GM": (
+        3,
+        8,
+        9,
+        10,
+        11,
+        12,
+        13,
+        17,
+        18,
+        26,
+        42,
+        47,
+        48,
+        49,
+        50,
+        51,
+        52,
+        53,
+        54,
+        58,
+        80,
+        *range(1000, 3000),
+    ),
 }
 # The BIDS specification's labels, for a dseg without a table of its own.
 STANDARD_LABELS = {"GM": (1, 8, 9), "WM": (2, 10), "CSF": (3,)}
-TISSUE_NAMES = {"CSF": r"csf|cerebro.?spinal|ventricle", "WM": r"\bwm\b|white|brain.?stem", "GM": r"\b[cs]?gm\b|gr[ae]y|cortex"}
+TISSUE_NAMES = {
+    "CSF": r"csf|cerebro.?spinal|ventricle",
+    "WM": r"\bwm\b|white|brain.?stem",
+    "GM": r"\b[cs]?gm\b|gr[ae]y|cortex",
+}
 
 
 @dataclass(frozen=True)
@@ -50,10 +77,18 @@ def derivative_roots(root: Path, named: tuple[str, ...], output: Path) -> list[P
         raise InputError(f"--derivatives: {missing[0]} is not a folder.")
     tops = given + sorted(path for path in (root / "derivatives").glob("*") if path.is_dir())
     inner = ("", "fmriprep", "smriprep", "freesurfer", "sourcedata/freesurfer")
-    return [top / name for top in tops if top.resolve() != output.resolve() for name in inner if (top / name).is_dir()] + [root]
+    return [
+        top / name
+        for top in tops
+        if top.resolve() != output.resolve()
+        for name in inner
+        if (top / name).is_dir()
+    ] + [root]
 
 
-def find_maps(roots: list[Path], subject: str, session: str | None, t1w: Path | None) -> tuple[list[MapFiles], bool]:
+def find_maps(
+    roots: list[Path], subject: str, session: str | None, t1w: Path | None
+) -> tuple[list[MapFiles], bool]:
     """Native-space segmentations for this session, best first; and whether any in a template's space were passed over."""
     wanted = entities_of(t1w).items() if t1w else {}.items()
     found, in_template = [], False
@@ -63,7 +98,9 @@ def find_maps(roots: list[Path], subject: str, session: str | None, t1w: Path | 
             for kind, (pattern, tissues) in KINDS.items():
                 if match := re.search(pattern, path.name, re.I):
                     if entities_of(path).get("space", "T1w") in NATIVE_SPACES:
-                        groups[kind, path.with_name(re.sub(pattern, "_", path.name, flags=re.I))][tissues[match[1].upper()]] = path
+                        groups[kind, path.with_name(re.sub(pattern, "_", path.name, flags=re.I))][
+                            tissues[match[1].upper()]
+                        ] = path
                     else:
                         in_template = True
                     break
@@ -73,7 +110,12 @@ def find_maps(roots: list[Path], subject: str, session: str | None, t1w: Path | 
             if "labels" in files or {"GM", "WM"} <= set(files):
                 own = entities_of(name)
                 mismatches = sum(own.get(key, value) != value for key, value in wanted)
-                found.append(((mismatches, list(KINDS).index(kind), rank, -len(own.items() & wanted), name), MapFiles(kind, root, files)))
+                found.append(
+                    (
+                        (mismatches, list(KINDS).index(kind), rank, -len(own.items() & wanted), name),
+                        MapFiles(kind, root, files),
+                    )
+                )
     return [maps for _, maps in sorted(found, key=lambda entry: entry[0])], in_template
 
 
@@ -81,7 +123,9 @@ def _images(root: Path, subject: str, session: str | None) -> list[Path]:
     top = root / f"sub-{subject}"
     bases = [top, top / f"ses-{session}", root / f"sub-{subject}_ses-{session}"] if session else [top]
     folders = [folder for base in bases for folder in (base, base / "anat", base / "mri") if folder.is_dir()]
-    paths = sorted(path for folder in folders for path in folder.iterdir() if is_nifti(path) or path.name == "aseg.mgz")
+    paths = sorted(
+        path for folder in folders for path in folder.iterdir() if is_nifti(path) or path.name == "aseg.mgz"
+    )
     return [path for path in paths if entities_of(path).get("ses", session) == session]
 
 
@@ -91,13 +135,18 @@ def read_maps(source: MapFiles) -> TissueMaps:
         labels = read_volume(source.files["labels"])
         values = np.rint(labels.data).astype(np.int32)
         table = _label_table(source, int(values.max()))
-        return {name: Volume(np.isin(values, table[name]).astype(np.float32), labels.affine) for name in BY_T1W_INTENSITY}
+        return {
+            name: Volume(np.isin(values, table[name]).astype(np.float32), labels.affine)
+            for name in BY_T1W_INTENSITY
+        }
     maps = {name: read_volume(source.files[name]) for name in BY_T1W_INTENSITY if name in source.files}
     largest = max(float(volume.data.max()) for volume in maps.values())
     if not 0 < largest <= 255.5:
         raise InputError(f"{source.files['GM']} does not hold probabilities")
     if largest > 1.5:
-        maps = {name: Volume(v.data / (100 if largest <= 100.5 else 255), v.affine) for name, v in maps.items()}
+        maps = {
+            name: Volume(v.data / (100 if largest <= 100.5 else 255), v.affine) for name, v in maps.items()
+        }
     if "CSF" not in maps:
         if not maps["GM"].same_grid(maps["WM"]):
             raise InputError(f"{source.files['GM']} and its WM map lie on different grids")
@@ -108,7 +157,9 @@ def read_maps(source: MapFiles) -> TissueMaps:
 def _rest_of_brain(solid: np.ndarray, grid: Volume) -> np.ndarray:
     from scipy import ndimage
 
-    size = tuple(int(n) for n in 2 * np.ceil(0.04 * np.cbrt(solid.sum() * grid.voxel_mm3) / grid.spacing_mm) + 1)
+    size = tuple(
+        int(n) for n in 2 * np.ceil(0.04 * np.cbrt(solid.sum() * grid.voxel_mm3) / grid.spacing_mm) + 1
+    )
     brain = ndimage.binary_fill_holes(ndimage.grey_closing(solid > 0.05, size))
     return (np.clip(1 - solid, 0, 1) * brain).astype(np.float32)
 

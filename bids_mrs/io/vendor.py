@@ -52,20 +52,41 @@ def _sibling(path: Path, suffix: str) -> Path:
 def _spec2nii(source: Path, *arguments: str) -> list[Converted]:
     """In a process of its own, since it prints, prompts and exits."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-c", "from spec2nii.spec2nii import main; main()", *arguments, "-o", folder, "-f", "scan"]
-        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", check=False)
-        outputs = [path for path in sorted(Path(folder).glob("*.nii*")) if arguments[0] == "bruker" or not any(w in path.name for w in NOT_SPECTRA)]
+        command = [
+            sys.executable,
+            "-c",
+            "from spec2nii.spec2nii import main; main()",
+            *arguments,
+            "-o",
+            folder,
+            "-f",
+            "scan",
+        ]
+        done = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", check=False
+        )
+        outputs = [
+            path
+            for path in sorted(Path(folder).glob("*.nii*"))
+            if arguments[0] == "bruker" or not any(w in path.name for w in NOT_SPECTRA)
+        ]
         if done.returncode or not outputs:
             reason = (done.stderr.strip().splitlines() or ["it wrote nothing"])[-1]
-            raise InputError(f"spec2nii could not read {source}: {reason} If its own options can, convert its NIfTI-MRS output instead.")
+            raise InputError(
+                f"spec2nii could not read {source}: {reason} If its own options can, convert its NIfTI-MRS output instead."
+            )
         converted = []
         for path in outputs:
             try:
                 loaded = load_scan(path)
             except InputError as error:
-                raise InputError(str(error).replace(str(path), str(source)).replace(path.name, source.name)) from None
+                raise InputError(
+                    str(error).replace(str(path), str(source)).replace(path.name, source.name)
+                ) from None
             labels = path.name if arguments[0] != "bruker" else ""
-            converted.append(Converted(loaded.scan, loaded.description, "ref" in labels, "short_te" in labels))
+            converted.append(
+                Converted(loaded.scan, loaded.description, "ref" in labels, "short_te" in labels)
+            )
         return converted
 
 
@@ -82,9 +103,20 @@ def _read_bruker(path: Path) -> list[Converted]:
         scan = bruker.read_transients(path, parameters)
     else:
         scan = _spec2nii(path, "bruker", "-m", "RAWDATA" if is_raw else "FID", str(path.absolute()))[0].scan
-    description = {"Manufacturer": "Bruker", "SoftwareVersions": parameters.values.get("ACQ_sw_version", "").strip("<>")}
+    description = {
+        "Manufacturer": "Bruker",
+        "SoftwareVersions": parameters.values.get("ACQ_sw_version", "").strip("<>"),
+    }
     is_water = path.name == "fid.refscan" or not parameters.suppresses_water
-    found = [Converted(replace(scan, acquisition=parameters.acquisition()), description, is_water, False, 1 if is_raw else parameters.averages)]
+    found = [
+        Converted(
+            replace(scan, acquisition=parameters.acquisition()),
+            description,
+            is_water,
+            False,
+            1 if is_raw else parameters.averages,
+        )
+    ]
     if not is_water and (folder / "fid.refscan").exists():
         found.append(Converted(bruker.read_transients(folder / "fid.refscan", parameters), description, True))
     return found

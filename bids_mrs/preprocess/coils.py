@@ -8,7 +8,9 @@ from bids_mrs.spectrum import Array, Axes, band_spectrum
 SAMPLED_TRANSIENTS = 48  # enough for the noise and the sensitivities, and it bounds the memory
 
 
-def coil_weights(fids: Array, axes: Axes, water: Array | None, water_axes: Axes | None, whiten: bool) -> Array:
+def coil_weights(
+    fids: Array, axes: Axes, water: Array | None, water_axes: Axes | None, whiten: bool
+) -> Array:
     """Weights that maximise SNR, for data shaped [transient, coil, point].
 
     Sensitivities come from the water reference where there is one. Without `whiten`, the coils' noise is

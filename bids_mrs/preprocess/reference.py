@@ -56,7 +56,10 @@ def line_power(fids: Array, axes: Axes) -> tuple[Axes, Array]:
 def is_conjugated(fids: Array, axes: Axes) -> bool:
     """Metabolites lie upfield of water. Pure noise is an error."""
     fine, power = line_power(fids, axes)
-    upfield, downfield = power[fine.band(1.1, 3.6)], power[fine.band(2 * CENTRE_PPM - 3.6, 2 * CENTRE_PPM - 1.1)]
+    upfield, downfield = (
+        power[fine.band(1.1, 3.6)],
+        power[fine.band(2 * CENTRE_PPM - 3.6, 2 * CENTRE_PPM - 1.1)],
+    )
     by_chance = 1.2 + 6 / np.sqrt(len(fids)) + 12 / len(fids)
     if max(upfield.max(), downfield.max()) < by_chance:
         raise InputError(
@@ -99,7 +102,12 @@ def find_singlets(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Bear
     # Lines of one lineshape share a phase at their tops. A multiplet mistaken for a singlet seldom does.
     phase_rad = np.angle(at_peaks.sum())
     agreeing = int(np.sum(np.cos(np.angle(at_peaks) - phase_rad) > 0.6))
-    return Bearings(float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz), float(phase_rad), agreeing, bool(true_ppm[0] == CREATINE_PPM))
+    return Bearings(
+        float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz),
+        float(phase_rad),
+        agreeing,
+        bool(true_ppm[0] == CREATINE_PPM),
+    )
 
 
 def matching_spectra(fids: Array, axes: Axes) -> Array:
@@ -119,7 +127,10 @@ def match_linewidth_hz(fid: Array, axes: Axes, models: Array) -> float:
     """The width at which positive amounts of the model FIDs best fit a referenced spectrum."""
     spectrum = matching_spectra(fid, axes)
     widths_hz = np.array([2.0, 4.0, 6.5, 10.0]) * axes.width_scale
-    return min(widths_hz, key=lambda hz: _misfit(matching_spectra(models * np.exp(-np.pi * hz * axes.time_s), axes), spectrum))
+    return min(
+        widths_hz,
+        key=lambda hz: _misfit(matching_spectra(models * np.exp(-np.pi * hz * axes.time_s), axes), spectrum),
+    )
 
 
 def match_models(fid: Array, axes: Axes, models: Array) -> Bearings:
@@ -130,11 +141,15 @@ def match_models(fid: Array, axes: Axes, models: Array) -> Bearings:
     def best(offsets_hz: Array, phases_rad: Array) -> tuple[float, float]:
         spectra = matching_spectra(remove_offsets(fid * blur, axes, offsets_hz), axes)
         trials = zip(offsets_hz, spectra, strict=True)
-        return min((_misfit(columns, one * np.exp(-1j * rad)), hz, rad) for hz, one in trials for rad in phases_rad)[1:]
+        return min(
+            (_misfit(columns, one * np.exp(-1j * rad)), hz, rad) for hz, one in trials for rad in phases_rad
+        )[1:]
 
     step_hz, step_rad = 0.015 * axes.frequency_mhz, np.pi / 6
     offset_hz, phase_rad = best(step_hz * np.arange(-22, 23), step_rad * np.arange(12))
-    offset_hz, phase_rad = best(offset_hz + step_hz * np.linspace(-1, 1, 11), phase_rad + step_rad * np.linspace(-1, 1, 11))
+    offset_hz, phase_rad = best(
+        offset_hz + step_hz * np.linspace(-1, 1, 11), phase_rad + step_rad * np.linspace(-1, 1, 11)
+    )
     near = find_singlets(remove_offsets(fid, axes, offset_hz, phase_rad), axes, reach_ppm=0.0)
     if near.singlets and abs(near.phase_rad) < 0.4 and abs(near.frequency_hz) < 0.008 * axes.frequency_mhz:
         return Bearings(offset_hz + near.frequency_hz, phase_rad + near.phase_rad, 1, near.creatine)

@@ -88,7 +88,9 @@ def _short_echo_transients(scan: Scan, declared: bool) -> Array | None:
     strength = np.array([_metabolite_strength(scan, block) for block in blocks])
     strongest = int(np.argmax(strength))
     # Less T2 decay makes the short-TE part at least a quarter stronger.
-    if strongest not in (0, len(blocks) - 1) or strength[strongest] < (1.05 if declared else 1.2) * np.median(strength):
+    if strongest not in (0, len(blocks) - 1) or strength[strongest] < (1.05 if declared else 1.2) * np.median(
+        strength
+    ):
         return None
     short = np.zeros(len(scan.fids), bool)
     short[blocks[strongest]] = True
@@ -100,7 +102,9 @@ def _short_echo_transients(scan: Scan, declared: bool) -> Array | None:
 
 def _metabolite_strength(scan: Scan, transients: Array) -> float:
     axes = scan.axes.truncated(0.15 / scan.axes.width_scale)
-    spectra = np.fft.fftshift(np.fft.fft(scan.fids[transients, :, : axes.points] * np.hanning(axes.points + 2)[1:-1] ** 0.5), -1)
+    spectra = np.fft.fftshift(
+        np.fft.fft(scan.fids[transients, :, : axes.points] * np.hanning(axes.points + 2)[1:-1] ** 0.5), -1
+    )
     power = (np.abs(spectra.astype(complex)) ** 2).sum(axis=(0, 1))
     # Either side of water, since the data may be conjugated.
     sides = [power[axes.band(*band)] for band in ((2.9, 3.35), (5.95, 6.4))]

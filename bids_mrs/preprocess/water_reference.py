@@ -51,7 +51,10 @@ def eddy_phase(water: Water, axes: Axes) -> Array:
     # A second-difference smoother, which follows the data only as far as their SNR allows.
     bands = np.zeros((3, count))
     second_difference = np.ones(count - 2)
-    bands[0], bands[1, :-1] = np.convolve(second_difference, [1, 4, 1]), np.convolve(second_difference, [-2, -2])
+    bands[0], bands[1, :-1] = (
+        np.convolve(second_difference, [1, 4, 1]),
+        np.convolve(second_difference, [-2, -2]),
+    )
     bands[2, :-2] = second_difference
     trust = (magnitude / floor) ** 2 * (water.axes.dwell_s / 0.01) ** 4 + 1e-9
     bands[0] += trust

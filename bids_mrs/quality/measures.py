@@ -36,7 +36,9 @@ def measure(prepared: Preprocessed, fits: dict[str, Fit], linewidth_hz: float) -
         "LipidOverNAA": lipid_over_naa(spectra),
         "SubtractionArtefact": subtraction_artefact(spectra),
         "ResidualPercent": fits["lcm"].details["ResidualPercent"] if "lcm" in fits else np.nan,
-        "GlxDoubletCRLBPercent": glx_doublet_bound_percent(spectra.combinations["diffGABA"], spectra.axes) if edits_glx else np.nan,
+        "GlxDoubletCRLBPercent": glx_doublet_bound_percent(spectra.combinations["diffGABA"], spectra.axes)
+        if edits_glx
+        else np.nan,
     }
 
 
@@ -56,7 +58,9 @@ def _noise(spectra: Spectra, fid: Array) -> float:
 
 
 def _tallest(spectra: Spectra, fid: Array) -> float:
-    return max(float(np.abs(_detrended(spectra, fid, band).real).max()) for band in ((1.8, 2.55), (2.75, 3.45)))
+    return max(
+        float(np.abs(_detrended(spectra, fid, band).real).max()) for band in ((1.8, 2.55), (2.75, 3.45))
+    )
 
 
 def _tallest_snr(spectra: Spectra) -> float:
@@ -70,7 +74,9 @@ def lipid_over_naa(spectra: Spectra) -> float:
     level = spectrum[fine.band(max(fine.ppm[0], 0.0), max(fine.ppm[0], 0.0) + 0.3)].mean()
     lipid = spectrum[fine.band(*LIPID_BAND_PPM)] - level
     naa = float(np.abs(_detrended(spectra, fid, (1.9, 2.12)).real).max())
-    return float(np.abs(lipid).max()) / max(naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max()))
+    return float(np.abs(lipid).max()) / max(
+        naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max())
+    )
 
 
 def subtraction_artefact(spectra: Spectra) -> float:
@@ -84,7 +90,8 @@ def subtraction_artefact(spectra: Spectra) -> float:
     if not differences or choline < 0.04 * _tallest(spectra, total) * np.sqrt(points):
         return np.nan
     left = [
-        np.linalg.norm(_detrended(spectra, fid, CHOLINE_BAND_PPM, ends=False)) ** 2 - 2 * points * _noise(spectra, fid) ** 2
+        np.linalg.norm(_detrended(spectra, fid, CHOLINE_BAND_PPM, ends=False)) ** 2
+        - 2 * points * _noise(spectra, fid) ** 2
         for fid in differences
     ]
     return float(np.sqrt(max(*left, 0.0))) / choline

@@ -30,14 +30,48 @@ class Check:
 
 
 CHECKS = (
-    Check("linewidth", "linewidth_ppm", "LinewidthPpm", "Linewidth (ppm)", "The shim was poor, or the subject moved."),
+    Check(
+        "linewidth",
+        "linewidth_ppm",
+        "LinewidthPpm",
+        "Linewidth (ppm)",
+        "The shim was poor, or the subject moved.",
+    ),
     Check("snr", "snr", "SNR", "Signal-to-noise ratio", "There is too little signal."),
-    Check("drift", "drift_ppm", "DriftPpm", "Frequency drift (ppm)", "Alignment cannot restore lost editing efficiency."),
-    Check("rejected", "rejected_share", "RejectedShare", "Share of transients rejected", "The subject probably moved."),
-    Check("fit-error", "fit_error_percent", "FitErrorPercent", "Peak fit error (%)", "Look at the peak fits."),
-    Check("lipid", "lipid_over_naa", "LipidOverNAA", "Lipid over NAA", "The voxel may be too near the scalp."),
-    Check("subtraction", "subtraction_artefact", "SubtractionArtefact", "Subtraction artefact", "Creatine may leak into the edited signals."),
-    Check("residual", "residual_percent", "ResidualPercent", "Model residual (% of tallest peak)", "The basis may not suit the scan."),
+    Check(
+        "drift",
+        "drift_ppm",
+        "DriftPpm",
+        "Frequency drift (ppm)",
+        "Alignment cannot restore lost editing efficiency.",
+    ),
+    Check(
+        "rejected",
+        "rejected_share",
+        "RejectedShare",
+        "Share of transients rejected",
+        "The subject probably moved.",
+    ),
+    Check(
+        "fit-error", "fit_error_percent", "FitErrorPercent", "Peak fit error (%)", "Look at the peak fits."
+    ),
+    Check(
+        "lipid", "lipid_over_naa", "LipidOverNAA", "Lipid over NAA", "The voxel may be too near the scalp."
+    ),
+    Check(
+        "subtraction",
+        "subtraction_artefact",
+        "SubtractionArtefact",
+        "Subtraction artefact",
+        "Creatine may leak into the edited signals.",
+    ),
+    Check(
+        "residual",
+        "residual_percent",
+        "ResidualPercent",
+        "Model residual (% of tallest peak)",
+        "The basis may not suit the scan.",
+    ),
 )
 
 
@@ -54,7 +88,9 @@ def check_limits(figures: dict[str, float], limits: Limits) -> list[Message]:
     for check in CHECKS:
         value, bounds = figures[check.figure], getattr(limits, check.limit)
         if level := level_of(value, bounds):
-            text = f"{check.label} is {value:.3g}, past the limit of {bounds[level == 'fail']:g}. {check.advice}"
+            text = (
+                f"{check.label} is {value:.3g}, past the limit of {bounds[level == 'fail']:g}. {check.advice}"
+            )
             messages.append(Message(check.code, text, level))
     if not isfinite(figures["LinewidthPpm"]):
         messages.append(Message("linewidth", "No singlet is clear enough to measure the linewidth by."))
@@ -62,13 +98,24 @@ def check_limits(figures: dict[str, float], limits: Limits) -> list[Message]:
 
 
 def check_results(
-    rows: list[Row], figures: dict[str, float], scheme: Scheme, axes: Axes, has_pulses: bool, echo_time_s: float
+    rows: list[Row],
+    figures: dict[str, float],
+    scheme: Scheme,
+    axes: Axes,
+    has_pulses: bool,
+    echo_time_s: float,
 ) -> tuple[list[Message], set[str]]:
     """Messages on the numbers, and the metabolites that they make unreliable. The first model's rows are judged."""
     first = {row["metabolite"]: row for row in reversed(rows)}
     messages, unreliable = _check_references(first), set()
     if scheme is UNEDITED and "GSH" in first:
-        messages.append(Message("gsh-unedited", "GSH from an unedited scan is unreliable. Use GSH editing to measure it.", "info"))
+        messages.append(
+            Message(
+                "gsh-unedited",
+                "GSH from an unedited scan is unreliable. Use GSH editing to measure it.",
+                "info",
+            )
+        )
         unreliable.add("GSH")
     if scheme is MEGA_GABA and not has_pulses and echo_time_s > 0.076:
         text = "No metadata give the OFF pulse. GABA+ was assumed; if OFF lay at 1.5 ppm, use --scheme mega-gaba-mm."
@@ -76,7 +123,11 @@ def check_results(
     limit_hz, biased = SYMMETRY_DRIFT_HZ.get(scheme.name, (float("inf"), ()))
     if abs(figures["MeanOffsetHz"]) > limit_hz:
         text = f"Drift moved the editing pulses by {figures['MeanOffsetHz']:.1f} Hz on average, which biases {', '.join(biased)}."
-        messages.append(Message("drift-bias", f"{text} --drift-basis models this for metabolites, not for macromolecules."))
+        messages.append(
+            Message(
+                "drift-bias", f"{text} --drift-basis models this for metabolites, not for macromolecules."
+            )
+        )
         unreliable.update(biased)
     if "Glu" in first and "Gln" in first:
         glx_messages = _check_glutamine(first, figures, axes, "diffGABA" in scheme.combinations)
@@ -93,13 +144,21 @@ def _check_references(rows: dict[str, Row]) -> list[Message]:
     low, high = PLAUSIBLE_CREATINE_MMOL
     if (value := creatine.get("water_scaled", low)) < low or value > high:
         text = f"Water scaling gives {value:.3g} for tCr, outside the plausible {low:g} to {high:g}."
-        messages.append(Message("water-scale", f"{text} The water reference may be scaled or paired wrongly."))
+        messages.append(
+            Message("water-scale", f"{text} The water reference may be scaled or paired wrongly.")
+        )
     if naa.get("ratio_tcr", 1.0) < 0.3:
-        messages.append(Message("naa-low", "NAA is almost absent. Unless you expect that, this may be an ON condition alone."))
+        messages.append(
+            Message(
+                "naa-low", "NAA is almost absent. Unless you expect that, this may be an ON condition alone."
+            )
+        )
     return messages
 
 
-def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes, gaba_edited: bool) -> list[Message]:
+def _check_glutamine(
+    rows: dict[str, Row], figures: dict[str, float], axes: Axes, gaba_edited: bool
+) -> list[Message]:
     """Sanaei Nezhad 2018. Glu and Gln lie a fixed number of ppm apart, so the width limit scales with the field."""
     messages = []
     width_limit_hz = NAA_WIDTH_HZ_AT_3T * axes.frequency_mhz / MHZ_AT_3T
@@ -114,7 +173,13 @@ def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes
     glu, gln = rows["Glu"]["amplitude"], rows["Gln"]["amplitude"]
     if not low * gln <= glu <= high * gln:
         ratio = f"{glu / gln:.1f}" if gln else "infinite"
-        messages.append(Message("glu-gln-ratio", f"Glu/Gln is {ratio}, outside the usual {low:g} to {high:g}. Prefer Glx.", "info"))
+        messages.append(
+            Message(
+                "glu-gln-ratio",
+                f"Glu/Gln is {ratio}, outside the usual {low:g} to {high:g}. Prefer Glx.",
+                "info",
+            )
+        )
     return messages
 
 

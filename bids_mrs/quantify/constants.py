@@ -85,8 +85,14 @@ class ConstantSet:
 
     def record(self, names: list[str]) -> dict[str, object]:
         """Every constant used, for the sidecar."""
-        tissues = {t: dict(zip(("T1", "T2", "Density"), (*self.water_times(t), self.density(t)), strict=True)) for t in WATER_DENSITY}
-        metabolites = {n: dict(zip(("T1", "T2", "Alpha"), (*self.metabolite_times(n), self.alpha(n)), strict=True)) for n in names}
+        tissues = {
+            t: dict(zip(("T1", "T2", "Density"), (*self.water_times(t), self.density(t)), strict=True))
+            for t in WATER_DENSITY
+        }
+        metabolites = {
+            n: dict(zip(("T1", "T2", "Alpha"), (*self.metabolite_times(n), self.alpha(n)), strict=True))
+            for n in names
+        }
         return {"WaterMmolPerKg": self.own.water_mmol_per_kg, "Water": tissues, "Metabolites": metabolites}
 
 

@@ -44,7 +44,11 @@ def _values(records: list[Record], pick: Callable[[Record], Any], unit: str = ""
     if found and all(isinstance(value, int | float) for value in found):
         texts = list(dict.fromkeys(f"{value * factor:.4g}" for value in sorted(found)))
         return (", ".join(texts) if len(texts) <= 4 else f"{texts[0]} to {texts[-1]}") + unit
-    texts = list(dict.fromkeys(" × ".join(f"{v:g}" for v in value) if isinstance(value, list) else str(value) for value in found))
+    texts = list(
+        dict.fromkeys(
+            " × ".join(f"{v:g}" for v in value) if isinstance(value, list) else str(value) for value in found
+        )
+    )
     return "; ".join(texts[:6]) + ("; …" if len(texts) > 6 else "") + unit if texts else UNKNOWN
 
 
@@ -68,10 +72,16 @@ def methods_paragraph(records: list[Record]) -> str:
         f"{_values(records, lambda record: record['GeneratedBy']['Version'])}."
     ]
     if "RF coil combination" in steps:
-        weighting = "by signal over noise squared (Hall 2014)" if settings["alignment"] == "registration" else "after noise whitening"
+        weighting = (
+            "by signal over noise squared (Hall 2014)"
+            if settings["alignment"] == "registration"
+            else "after noise whitening"
+        )
         sentences.append(f"Coils were combined {weighting}.")
     if "Eddy current correction" in steps:
-        sentences.append("Eddy currents were corrected with the water reference (Klose 1990), unless that broadened the lines.")
+        sentences.append(
+            "Eddy currents were corrected with the water reference (Klose 1990), unless that broadened the lines."
+        )
     if any(record["Acquisition"]["Transients"] > 1 for record in records):
         sentences.append(ALIGNMENTS[settings["alignment"]])
     sentences.append("Residual water was removed by HSVD (Barkhuijsen 1987).")
@@ -82,7 +92,9 @@ def methods_paragraph(records: list[Record]) -> str:
             fitted = "Spectra were " + fitted.replace(" together", "").replace(" one by one", "")
         else:
             fitted = "The sum and difference spectra were " + fitted
-        sentences.append(f"{fitted}, using {simulated if first['BasisSource'] == 'simulated' else 'a basis supplied by the user'}.")
+        sentences.append(
+            f"{fitted}, using {simulated if first['BasisSource'] == 'simulated' else 'a basis supplied by the user'}."
+        )
     if "peaks" in settings["models"]:
         sentences.append("Peaks were fitted with models that follow Gannet's (Edden 2014).")
     sources = {record["TissueSource"] for record in records if record["TissueFractions"]}
@@ -97,7 +109,11 @@ def _references(records: list[Record]) -> str:
     watered = [r for r in records if r["Acquisition"]["WaterEchoTime"] and r["Acquisition"]["RepetitionTime"]]
     if not watered:
         return "total creatine"
-    tissue = " and tissue composition (Gasparovic 2006, Harris 2015)" if any(r["TissueFractions"] for r in watered) else ""
+    tissue = (
+        " and tissue composition (Gasparovic 2006, Harris 2015)"
+        if any(r["TissueFractions"] for r in watered)
+        else ""
+    )
     return f"total creatine, and to water with correction for relaxation{tissue}"
 
 
@@ -105,31 +121,67 @@ def checklist(records: list[Record], excluded: int = 0) -> list[tuple[str, str, 
     """(section, item, answer). What the data cannot answer is said to be missing, for the author to fill in."""
     settings = records[0]["Settings"]
     limits = ", ".join(f"{name} {fail:g}" for name, (_, fail) in settings["limits"].items())
-    lobes = _values(records, lambda r: str(r["Acquisition"]["EditingLobesPpm"]) if r["Acquisition"]["EditingLobesPpm"] else None, " ppm")
+    lobes = _values(
+        records,
+        lambda r: str(r["Acquisition"]["EditingLobesPpm"]) if r["Acquisition"]["EditingLobesPpm"] else None,
+        " ppm",
+    )
     return [
         ("Hardware", "Field strength", _acquired(records, "FieldStrength", " T")),
         ("Hardware", "Manufacturer", _acquired(records, "Manufacturer")),
         ("Hardware", "Model", _acquired(records, "ManufacturersModelName")),
         ("Hardware", "Software version", _acquired(records, "SoftwareVersions")),
-        ("Hardware", "RF coil", f"1H; name {_acquired(records, 'ReceiveCoilName')}; channels stored {_acquired(records, 'Coils')}"),
-        ("Acquisition", "Pulse sequence", f"{SEQUENCES[records[0]['SchemeName']]}; localisation {_acquired(records, 'Localisation')}"),
+        (
+            "Hardware",
+            "RF coil",
+            f"1H; name {_acquired(records, 'ReceiveCoilName')}; channels stored {_acquired(records, 'Coils')}",
+        ),
+        (
+            "Acquisition",
+            "Pulse sequence",
+            f"{SEQUENCES[records[0]['SchemeName']]}; localisation {_acquired(records, 'Localisation')}",
+        ),
         ("Acquisition", "Volume of interest", _acquired(records, "BodyPartDetails")),
         ("Acquisition", "Nominal size", _acquired(records, "VoxelSize", " mm")),
         ("Acquisition", "Repetition time", _acquired(records, "RepetitionTime", " ms", 1e3)),
         ("Acquisition", "Echo time", _acquired(records, "EchoTime", " ms", 1e3)),
         ("Acquisition", "Transients stored", _acquired(records, "Transients")),
-        ("Acquisition", "Spectral width and points", f"{_acquired(records, 'SpectralWidth', ' Hz')}; {_acquired(records, 'Points')}"),
-        ("Acquisition", "Editing pulses", f"lobes {lobes}; duration {_acquired(records, 'EditingPulseMs', ' ms')}"),
+        (
+            "Acquisition",
+            "Spectral width and points",
+            f"{_acquired(records, 'SpectralWidth', ' Hz')}; {_acquired(records, 'Points')}",
+        ),
+        (
+            "Acquisition",
+            "Editing pulses",
+            f"lobes {lobes}; duration {_acquired(records, 'EditingPulseMs', ' ms')}",
+        ),
         ("Acquisition", "Water suppression", _acquired(records, "WaterSuppressionTechnique")),
         ("Acquisition", "Shimming", _acquired(records, "B0ShimmingTechnique")),
         ("Acquisition", "Triggering or motion correction", UNKNOWN),
-        ("Analysis", "Software", "bids-mrs " + _values(records, lambda record: record["GeneratedBy"]["Version"])),
-        ("Analysis", "Processing steps", "; ".join(dict.fromkeys(step for record in records for step in record["Steps"]))),
+        (
+            "Analysis",
+            "Software",
+            "bids-mrs " + _values(records, lambda record: record["GeneratedBy"]["Version"]),
+        ),
+        (
+            "Analysis",
+            "Processing steps",
+            "; ".join(dict.fromkeys(step for record in records for step in record["Steps"])),
+        ),
         ("Analysis", "Output measure", "Relative to " + _references(records)),
-        ("Analysis", "Fitting model", f"{', '.join(settings['models'])}; the sidecar of each table lists the basis and constants"),
+        (
+            "Analysis",
+            "Fitting model",
+            f"{', '.join(settings['models'])}; the sidecar of each table lists the basis and constants",
+        ),
         ("Data quality", "Creatine SNR", _spread(records, "CreatineSNR")),
         ("Data quality", "Creatine linewidth (Hz)", _spread(records, "LinewidthHz")),
         ("Data quality", "Exclusion criteria", f"A scan fails past: {limits}. Excluded here: {excluded}"),
-        ("Data quality", "Quality of the fit", f"peak fit error {_spread(records, 'FitErrorPercent')}%; bounds are in the tables"),
+        (
+            "Data quality",
+            "Quality of the fit",
+            f"peak fit error {_spread(records, 'FitErrorPercent')}%; bounds are in the tables",
+        ),
         ("Data quality", "Sample spectrum", "See the figures"),
     ]

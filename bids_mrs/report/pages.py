@@ -14,13 +14,17 @@ def shown(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return "n/a" if not isfinite(value) else f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+        return (
+            "n/a" if not isfinite(value) else f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+        )
     return "n/a" if value is None else str(value)
 
 
 @cache
 def _environment() -> Environment:
-    environment = Environment(loader=PackageLoader("bids_mrs.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment = Environment(
+        loader=PackageLoader("bids_mrs.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
     environment.filters["shown"] = shown
     return environment
 

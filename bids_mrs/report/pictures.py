@@ -16,7 +16,11 @@ PIXELS = 300
 VOXEL_COLOUR = (255, 214, 0)
 TISSUE_COLOURS = {"CSF": (70, 160, 255), "WM": (70, 220, 120)}
 # Each view's directions: to the right of the picture, and down it.
-VIEWS = {"sagittal": ((0, 1, 0), (0, 0, -1)), "coronal": ((1, 0, 0), (0, 0, -1)), "axial": ((1, 0, 0), (0, -1, 0))}
+VIEWS = {
+    "sagittal": ((0, 1, 0), (0, 0, -1)),
+    "coronal": ((1, 0, 0), (0, 0, -1)),
+    "axial": ((1, 0, 0), (0, -1, 0)),
+}
 
 
 def data_uri(pixels: Array) -> str:
@@ -53,7 +57,9 @@ def greyscale(volume: Volume, views: list[Array]) -> Array:
 
 
 def inside_voxel(voxel: Array, views: list[Array]) -> Array:
-    return np.hstack([np.abs(transform(np.linalg.inv(voxel), points)).max(axis=-1) <= 0.5 for points in views])
+    return np.hstack(
+        [np.abs(transform(np.linalg.inv(voxel), points)).max(axis=-1) <= 0.5 for points in views]
+    )
 
 
 def _edge(mask: Array, width: int = 1) -> Array:

@@ -13,7 +13,17 @@ from bids_mrs.report.pictures import TRANSIENT_BAND_PPM, transient_image, voxel_
 from bids_mrs.report.svg import BLUE, GREY, INK, RED, Series, chart, colour_of
 from bids_mrs.spectrum import Array
 
-TABLE_COLUMNS = ("ratio_tcr", "ratio_tcr_se", "crlb_percent", "fit_error_percent", "area_ratio_cr", "water_scaled", "molal", "molal_se", "reliable")
+TABLE_COLUMNS = (
+    "ratio_tcr",
+    "ratio_tcr_se",
+    "crlb_percent",
+    "fit_error_percent",
+    "area_ratio_cr",
+    "water_scaled",
+    "molal",
+    "molal_se",
+    "reliable",
+)
 HEADLINE = ("GABA+", "GABA", "GSH", "Lac", "Glx", "Glu", "Gln", "tNAA", "tCho", "tCr", "Ins")
 MOST_COMPONENTS = 14
 
@@ -51,7 +61,10 @@ def scan_figures(
 
 def _drift_charts(prepared: Preprocessed) -> list[Markup]:
     charts = []
-    for label, values in (("Frequency (Hz)", prepared.frequency_hz), ("Phase (°)", np.degrees(prepared.phase_rad))):
+    for label, values in (
+        ("Frequency (Hz)", prepared.frequency_hz),
+        ("Phase (°)", np.degrees(prepared.phase_rad)),
+    ):
         values = (values + 90) % 360 - 90 if label.startswith("Phase") else values
         series = [
             Series(prepared.places[own] + 1, values[own], colour_of(index), name, "dots")
@@ -80,7 +93,13 @@ def fit_chart(curves: Curves, size: tuple[int, int]) -> Markup:
         Series(curves.ppm, curves.baseline, BLUE, "baseline"),
         Series(curves.ppm, residual + lift, GREY, "residual"),
     ]
-    return chart(series, "ppm", None, size, (min(low, float(curves.baseline.min())) - 0.04 * (high - low), lift + residual.max()))
+    return chart(
+        series,
+        "ppm",
+        None,
+        size,
+        (min(low, float(curves.baseline.min())) - 0.04 * (high - low), lift + residual.max()),
+    )
 
 
 def _component_chart(curves: Curves) -> Markup:
@@ -103,7 +122,22 @@ def _timecourse_charts(rows: list[Row]) -> list[tuple[str, Markup]]:
         own = [row for row in rows if row["analysis"] == analysis]
         ratio, error = (np.array([row[key] for row in own]) for key in ("ratio_tcr", "ratio_tcr_se"))
         x = np.arange(len(own)) + (analysis != "events")
-        bars = [Series(np.full(2, at), mid + np.array([-1.96, 1.96]) * se, GREY) for at, mid, se in zip(x, ratio, error, strict=True)]
+        bars = [
+            Series(np.full(2, at), mid + np.array([-1.96, 1.96]) * se, GREY)
+            for at, mid, se in zip(x, ratio, error, strict=True)
+        ]
         categories = [row["window"] for row in own] if analysis == "events" else None
-        charts.append((analysis, chart([*bars, Series(x, ratio, BLUE, style="dots")], "Window", f"{name} / tCr", (380, 250), None, categories)))
+        charts.append(
+            (
+                analysis,
+                chart(
+                    [*bars, Series(x, ratio, BLUE, style="dots")],
+                    "Window",
+                    f"{name} / tCr",
+                    (380, 250),
+                    None,
+                    categories,
+                ),
+            )
+        )
     return charts

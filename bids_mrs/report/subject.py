@@ -25,4 +25,8 @@ def _section(stem: str, record: Record, figures: str) -> dict[str, Any]:
         if (value := record[check.figure]) is not None
     ]
     excluded = int(record["Status"] == "fail")
-    return section | {"checks": checks, "methods": methods_paragraph([record]), "checklist": checklist([record], excluded)}
+    return section | {
+        "checks": checks,
+        "methods": methods_paragraph([record]),
+        "checklist": checklist([record], excluded),
+    }

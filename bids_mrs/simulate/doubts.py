@@ -40,8 +40,10 @@ def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
     rows = [(step, step) for step in unit.values()]
     rows += [(-step, 2 * step) for doubt, step in unit.items() if doubt is not REFOCUSING]
     for first, second in itertools.combinations(doubts, 2):
-        if first is REFOCUSING and second is not OFFSET or (first, second) == (BANDWIDTH, OFFSET):
-            rows.append(((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second]))
+        if (first is REFOCUSING and second is not OFFSET) or (first, second) == (BANDWIDTH, OFFSET):
+            rows.append(
+                ((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second])
+            )
     points, powers = np.array(rows).reshape(len(rows), 2, len(doubts)).swapaxes(0, 1)
     return points, powers
 
@@ -52,8 +54,15 @@ def neighbour(sequence: Sequence, steps: dict[Doubt, int]) -> Sequence:
     def altered(events: tuple[Event, ...], kind: str, change: Callable[[Event], Event]) -> tuple[Event, ...]:
         return tuple(change(event) if event.kind == kind else event for event in events)
 
-    events = tuple(replace(e, time_s=e.time_s + steps.get(FIRST_ECHO, 0) * FIRST_ECHO_STEP_S / 2) for e in sequence.events)
-    events = altered(events, "edit", lambda e: replace(e, duration_s=e.duration_s * BANDWIDTH_STEP ** -steps.get(BANDWIDTH, 0)))
+    events = tuple(
+        replace(e, time_s=e.time_s + steps.get(FIRST_ECHO, 0) * FIRST_ECHO_STEP_S / 2)
+        for e in sequence.events
+    )
+    events = altered(
+        events,
+        "edit",
+        lambda e: replace(e, duration_s=e.duration_s * BANDWIDTH_STEP ** -steps.get(BANDWIDTH, 0)),
+    )
     if steps.get(REFOCUSING):
         events = altered(events, "refocus", lambda e: replace(e, shape=None, duration_s=0.0))
     return replace(sequence, events=events).detuned(steps.get(OFFSET, 0) * OFFSET_STEP_HZ)

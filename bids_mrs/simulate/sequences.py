@@ -137,7 +137,11 @@ def build_sequence(
 
 
 def _editing_pulse(
-    acquisition: Acquisition, scheme: Scheme, own: SequenceOverrides, defaults: VendorDefaults, choices: _Choices
+    acquisition: Acquisition,
+    scheme: Scheme,
+    own: SequenceOverrides,
+    defaults: VendorDefaults,
+    choices: _Choices,
 ) -> Event:
     stated = acquisition.editing
     room_ms = (0.4 if defaults.editing_ms else 0.26) * 1e3 * acquisition.require_echo_time_s()
@@ -145,7 +149,9 @@ def _editing_pulse(
     duration_ms = choices.pick("EditingPulseMs", own.editing_ms or stated.pulse_ms, usual_ms)
     bandwidth_hz = own.editing_bandwidth_hz or stated.bandwidth_hz
     product = bandwidth_hz * duration_ms / 1e3 if bandwidth_hz else defaults.editing_time_bandwidth
-    shape = choices.pick("EditingShape", own.editing_shape, own.editing_shape or sinc_gaussian(round(product, 3)))
+    shape = choices.pick(
+        "EditingShape", own.editing_shape, own.editing_shape or sinc_gaussian(round(product, 3))
+    )
     actual_hz = round(1e3 * shape.time_bandwidth / duration_ms, 1)
     choices.pick("EditingBandwidthHz", actual_hz if bandwidth_hz or own.editing_shape else None, actual_hz)
     return Event("edit", 0.0, shape, duration_ms / 1e3)
@@ -159,7 +165,9 @@ def _refocusing_pulse(
         return Event("refocus", 0.0)
     shape = choices.pick("RefocusingShape", own.refocusing_shape, default_shape)
     fitting_hz = float(np.ceil(1e3 * shape.time_bandwidth / max(room_ms, 0.5)))
-    bandwidth_hz = choices.pick("RefocusingBandwidthHz", own.refocusing_bandwidth_hz, max(usual_hz, fitting_hz))
+    bandwidth_hz = choices.pick(
+        "RefocusingBandwidthHz", own.refocusing_bandwidth_hz, max(usual_hz, fitting_hz)
+    )
     return Event("refocus", 0.0, shape, shape.time_bandwidth / bandwidth_hz)
 
 
@@ -212,4 +220,7 @@ def _check_timing(events: list[Event], echo_s: float) -> None:
                 "and any timings that you gave.",
                 "impossible-timing",
             )
-        free_from_s, previous = event.time_s + event.duration_s / 2, f"{name} ({1e3 * event.duration_s:.1f} ms long)"
+        free_from_s, previous = (
+            event.time_s + event.duration_s / 2,
+            f"{name} ({1e3 * event.duration_s:.1f} ms long)",
+        )

@@ -55,7 +55,9 @@ def brain_signal(basis: Basis, scheme: Scheme, amounts: dict[str, float]) -> Arr
     return hadamard_matrix(scheme).T @ combined + macromolecule_signal(basis.axes, scheme, amounts)
 
 
-def macromolecule_signal(axes: Axes, scheme: Scheme, amounts: dict[str, float], broadening: float = 1.0) -> Array:
+def macromolecule_signal(
+    axes: Axes, scheme: Scheme, amounts: dict[str, float], broadening: float = 1.0
+) -> Array:
     """MM09 and MM30, which show only where a lobe lies at 1.9 ppm."""
     edited = np.array([scheme.coedits_macromolecules and "gaba" in sites for sites in scheme.sites])
     signal = 3 * amounts.get("MM09", 0.0) * _gaussian(axes, 0.915, 10.0 * broadening)
@@ -64,11 +66,19 @@ def macromolecule_signal(axes: Axes, scheme: Scheme, amounts: dict[str, float], 
 
 def _gaussian(axes: Axes, ppm: float, width_hz: float) -> Array:
     width_hz *= (axes.frequency_mhz / MHZ_AT_3T) ** 0.6
-    return rotation(axes.offset_hz(ppm), axes) * np.exp(-((np.pi * width_hz * axes.time_s) ** 2) / (4 * np.log(2)))
+    return rotation(axes.offset_hz(ppm), axes) * np.exp(
+        -((np.pi * width_hz * axes.time_s) ** 2) / (4 * np.log(2))
+    )
 
 
 def synthesise(
-    signal: Array, axes: Axes, scheme: Scheme, creatine: float, water: float, recipe: Recipe, rng: np.random.Generator
+    signal: Array,
+    axes: Axes,
+    scheme: Scheme,
+    creatine: float,
+    water: float,
+    recipe: Recipe,
+    rng: np.random.Generator,
 ) -> Synthetic:
     """Acquire `signal`, which is [condition, point], or [transient, point] if it changes over the scan.
 
@@ -78,7 +88,10 @@ def synthesise(
     conditions = np.arange(count) % len(scheme.conditions)
     decay = recipe.lineshape
     if decay is None:
-        decay = np.exp(-np.pi * recipe.lorentzian_hz * time_s - (np.pi * recipe.gaussian_hz * time_s) ** 2 / (4 * np.log(2)))
+        decay = np.exp(
+            -np.pi * recipe.lorentzian_hz * time_s
+            - (np.pi * recipe.gaussian_hz * time_s) ** 2 / (4 * np.log(2))
+        )
     height = 3 * creatine * float(np.abs(decay.sum()))
     decay = decay * np.exp(1j * recipe.eddy_rad * np.exp(-time_s / 0.04))
     clean = signal * decay
@@ -114,6 +127,8 @@ def _coil_array(coils: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Sensitivities and a noise-mixing matrix, such that the best combination has unit gain and noise."""
     if coils == 1:
         return np.ones(1), np.ones((1, 1))
-    mixing = np.eye(coils) + 0.4 / np.sqrt(coils) * (rng.normal(size=(coils, coils)) + 1j * rng.normal(size=(coils, coils)))
+    mixing = np.eye(coils) + 0.4 / np.sqrt(coils) * (
+        rng.normal(size=(coils, coils)) + 1j * rng.normal(size=(coils, coils))
+    )
     white = rng.normal(size=coils) + 1j * rng.normal(size=coils)
     return mixing @ white / np.linalg.norm(white), mixing

@@ -12,7 +12,7 @@ from bids_mrs.messages import Message
 from bids_mrs.preprocess.pipeline import Preprocessed, preprocess
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Scan, Spectra
-from bids_mrs.workflow.bases import Modelling, choose_modelling, landmark_basis
+from bids_mrs.workflow.bases import Modelling, choose_modelling, landmark_basis, simulated_efficiencies
 
 
 @dataclass(frozen=True)
@@ -31,19 +31,22 @@ class Analysis:
     def refit(self, spectra: Spectra, model: str) -> Fit:
         """Fit another average of the same transients in the same way."""
         if model == "peaks" or self.modelling is None:
-            return fit_peaks(spectra)
+            return fit_peaks(spectra, None, self.fits["peaks"].details["Efficiency"])
         return fit_lcm(spectra, self.modelling.basis, self.modelling.model, linewidth_hz(self.fits["peaks"]))
 
 
 def prepare(scan: Scan, references: list[Scan], settings: Settings) -> Preprocessed:
     scan.acquisition.require_echo_time_s()
-    return preprocess(scan, references, partial(landmark_basis, scan, settings), settings.alignment, settings.claim)
+    return preprocess(
+        scan, references, partial(landmark_basis, scan, settings), settings.alignment, settings.claim
+    )
 
 
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
     prepared = prepare(scan, references, settings)
     water = prepared.water
-    fits = {"peaks": fit_peaks(prepared.spectra, (water.fid, water.axes) if water else None)}
+    efficiencies = simulated_efficiencies(scan, prepared, settings)
+    fits = {"peaks": fit_peaks(prepared.spectra, (water.fid, water.axes) if water else None, efficiencies)}
     modelling = choose_modelling(scan, prepared, settings) if "lcm" in settings.models else None
     if modelling:
         fits["lcm"] = fit_lcm(prepared.spectra, modelling.basis, modelling.model, linewidth_hz(fits["peaks"]))

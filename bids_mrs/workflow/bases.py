@@ -10,10 +10,11 @@ from bids_mrs.fit.user_basis import adapt_basis, completed
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.basis_files import read_basis_files
 from bids_mrs.io.pulse_files import read_pulse
-from bids_mrs.messages import Message
+from bids_mrs.messages import InputError, Message
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
+from bids_mrs.simulate.efficiency import editing_efficiencies
 from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES
 from bids_mrs.spectrum import Acquisition, Axes, Basis, Scan
@@ -32,7 +33,9 @@ class Modelling:
     messages: list[Message]
 
 
-def sequence_for(acquisition: Acquisition, axes: Axes, scheme: Scheme, lobes: tuple[Lobes, ...] | None, settings: Settings) -> Sequence:
+def sequence_for(
+    acquisition: Acquisition, axes: Axes, scheme: Scheme, lobes: tuple[Lobes, ...] | None, settings: Settings
+) -> Sequence:
     overrides = SequenceOverrides(
         localisation=settings.localisation,
         first_echo_ms=settings.first_echo_ms,
@@ -58,9 +61,16 @@ def simulated_basis(
 ) -> Basis:
     """Drawn at a frequency rounded to 10 kHz, an error of 0.02 Hz at most, so that scans can share it."""
     shared = replace(axes, frequency_mhz=round(axes.frequency_mhz, 2))
-    key = (fingerprint((sequence,), metabolites), repr((sequence.description, drift)), shared, with_variations)
+    key = (
+        fingerprint((sequence,), metabolites),
+        repr((sequence.description, drift)),
+        shared,
+        with_variations,
+    )
     source = partial(cached_lines, folder=settings.cache_dir)
-    basis = _remembered.pop(key, None) or make_basis(sequence, scheme, shared, metabolites, source, drift, with_variations)
+    basis = _remembered.pop(key, None) or make_basis(
+        sequence, scheme, shared, metabolites, source, drift, with_variations
+    )
     _remembered[key] = basis
     for oldest in list(_remembered)[:-REMEMBERED_BASES]:
         _remembered.pop(oldest, None)
@@ -74,6 +84,18 @@ def landmark_basis(scan: Scan, settings: Settings, scheme: Scheme) -> Basis:
     overrides = SequenceOverrides(ideal_refocusing=True)
     sequence = build_sequence(acquisition, scan.axes.frequency_mhz, scheme, None, overrides)
     return simulated_basis(sequence, scheme, scan.axes, LANDMARK_METABOLITES, settings)
+
+
+def simulated_efficiencies(scan: Scan, prepared: Preprocessed, settings: Settings) -> dict[str, float]:
+    """For the peak fits. They need no basis, so a sequence that cannot be simulated leaves them the usual values."""
+    scheme = prepared.spectra.scheme
+    if not scheme.targets:
+        return {}
+    try:
+        sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)
+    except InputError:
+        return {}
+    return editing_efficiencies(sequence, scheme, partial(cached_lines, folder=settings.cache_dir))
 
 
 def metabolites_for(scheme: Scheme, settings: Settings) -> tuple[str, ...]:
@@ -92,7 +114,9 @@ def choose_modelling(scan: Scan, prepared: Preprocessed, settings: Settings) -> 
         sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)
         drift = drift_weights(prepared.drift_hz, prepared.weights) if settings.drift_basis else None
         adapts = model.adaptive and not settings.fixed_sequence
-        return simulated_basis(sequence, scheme, scan.axes, metabolites_for(scheme, settings), settings, drift, adapts)
+        return simulated_basis(
+            sequence, scheme, scan.axes, metabolites_for(scheme, settings), settings, drift, adapts
+        )
 
     if settings.basis is None:
         basis = simulate()

@@ -17,7 +17,7 @@ from bids_mrs.preprocess.transients import split_echo_times
 from bids_mrs.report.plots import basis_picture, curves_picture
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import make_basis
-from bids_mrs.simulate.efficiency import editing_efficiency
+from bids_mrs.simulate.efficiency import editing_efficiencies
 from bids_mrs.simulate.spins import HERCULES_METABOLITES
 from bids_mrs.spectrum import Scan
 from bids_mrs.workflow.analysis import prepare
@@ -31,7 +31,9 @@ SWEEP_COLUMNS = {
 }
 
 
-def write_scan_basis(path: Path, folder: Path, settings: Settings, lcmodel: bool = False) -> tuple[Scan, Scheme]:
+def write_scan_basis(
+    path: Path, folder: Path, settings: Settings, lcmodel: bool = False
+) -> tuple[Scan, Scheme]:
     """One NIfTI-MRS file for each metabolite, and a picture. Gives the scan and its scheme."""
     path = path.absolute()
     root = next((parent for parent in path.parents if (parent / "dataset_description.json").exists()), None)
@@ -45,11 +47,19 @@ def write_scan_basis(path: Path, folder: Path, settings: Settings, lcmodel: bool
     names = names if settings.metabolites else tuple(dict.fromkeys(names + HERCULES_METABOLITES))
     lines = cached_lines((sequence,), names, settings.cache_dir)
     basis = make_basis(sequence, scheme, scan.axes, names, lambda *_: lines)
-    write_basis(folder, {name: one.render(scan.axes)[0] for name, one in lines.items()}, scan.axes, scheme, basis.provenance)
+    write_basis(
+        folder,
+        {name: one.render(scan.axes)[0] for name, one in lines.items()},
+        scan.axes,
+        scheme,
+        basis.provenance,
+    )
     write_bytes(folder / "basis.png", basis_picture(basis))
     if lcmodel:
         export_lcmodel(folder / "lcmodel", basis)
-    editing = replace(scan.acquisition.editing, lobes_ppm=dict(zip(scheme.conditions, lobes, strict=True)) if lobes else {})
+    editing = replace(
+        scan.acquisition.editing, lobes_ppm=dict(zip(scheme.conditions, lobes, strict=True)) if lobes else {}
+    )
     return replace(scan, acquisition=replace(scan.acquisition, editing=editing)), scheme
 
 
@@ -72,7 +82,9 @@ def _identify(scan: Scan, settings: Settings) -> tuple[Scan, Scheme, tuple[Lobes
     return scan, scheme, None
 
 
-def write_sweep(scan: Scan, scheme: Scheme, folder: Path, settings: Settings, echo_times_ms: np.ndarray, t2_ms: float) -> None:
+def write_sweep(
+    scan: Scan, scheme: Scheme, folder: Path, settings: Settings, echo_times_ms: np.ndarray, t2_ms: float
+) -> None:
     """Editing efficiency against echo time. Times too short for the pulses are left out."""
     if not scheme.targets:
         raise InputError("A sweep of echo times needs an edited scan. Name a scheme with --scheme.")
@@ -80,19 +92,40 @@ def write_sweep(scan: Scan, scheme: Scheme, folder: Path, settings: Settings, ec
     rows = []
     for echo_ms in echo_times_ms:
         with contextlib.suppress(InputError):
-            sequence = sequence_for(replace(scan.acquisition, echo_time_s=echo_ms / 1e3), scan.axes, scheme, lobes, settings)
-            for target in scheme.targets:
-                efficiency = editing_efficiency(sequence, scheme, target)
-                rows.append(dict(zip(SWEEP_COLUMNS, (float(echo_ms), target.rstrip("+"), efficiency, efficiency * np.exp(-echo_ms / t2_ms)), strict=True)))
+            sequence = sequence_for(
+                replace(scan.acquisition, echo_time_s=echo_ms / 1e3), scan.axes, scheme, lobes, settings
+            )
+            for target, signed in editing_efficiencies(sequence, scheme).items():
+                efficiency = abs(signed)
+                rows.append(
+                    dict(
+                        zip(
+                            SWEEP_COLUMNS,
+                            (
+                                float(echo_ms),
+                                target.rstrip("+"),
+                                efficiency,
+                                efficiency * np.exp(-echo_ms / t2_ms),
+                            ),
+                            strict=True,
+                        )
+                    )
+                )
     if not rows:
         raise InputError("The pulses fit into none of the echo times of --te-sweep. Give longer ones.")
 
     def curves(column: str) -> dict:
         names = dict.fromkeys(row["metabolite"] for row in rows)
-        return {name: np.array([(r["echo_time_ms"], r[column]) for r in rows if r["metabolite"] == name]).T for name in names}
+        return {
+            name: np.array([(r["echo_time_ms"], r[column]) for r in rows if r["metabolite"] == name]).T
+            for name in names
+        }
 
     bundle = Bundle()
     bundle.add_table(folder / "te_sweep.tsv", SWEEP_COLUMNS, rows, {"T2Ms": t2_ms})
-    panels = [("TE (ms)", "Editing efficiency", curves("efficiency")), ("TE (ms)", f"With a T2 of {t2_ms:g} ms", curves("relaxed"))]
+    panels = [
+        ("TE (ms)", "Editing efficiency", curves("efficiency")),
+        ("TE (ms)", f"With a T2 of {t2_ms:g} ms", curves("relaxed")),
+    ]
     bundle.add(folder / "te_sweep.png", curves_picture(panels))
     bundle.write()

@@ -18,7 +18,14 @@ from bids_mrs.settings import Settings
 from bids_mrs.workflow.jobs import Job
 from bids_mrs.workflow.scan import Outcome, process_scan, record_error
 
-ALLOCATION_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+ALLOCATION_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NSLOTS",
+    "NCPUS",
+    "PBS_NUM_PPN",
+    "LSB_DJOB_NUMPROC",
+)
 CGROUP = Path("/sys/fs/cgroup")
 KILLED = "The process was killed while working on this scan, perhaps for lack of memory. Allow more, and run again."
 
@@ -60,7 +67,10 @@ def _in_processes(jobs: list[Job], workers: int) -> Iterator[tuple[Job, Outcome]
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 job, pool = running.pop(future)
                 idle.append(pool)
-                yield job, record_error(job, "worker-killed", KILLED) if future.exception() else future.result()
+                yield (
+                    job,
+                    record_error(job, "worker-killed", KILLED) if future.exception() else future.result(),
+                )
     finally:
         for pool in idle + [pool for _, pool in running.values()]:
             pool.shutdown(cancel_futures=True)
@@ -82,16 +92,22 @@ def _on_dask(jobs: list[Job], address: str) -> Iterator[tuple[Job, Outcome]]:
     try:
         from distributed import Client, as_completed
     except ImportError:
-        raise InputError("--dask-scheduler needs Dask. Install bids-mrs with its 'dask' or 'all' extra.") from None
+        raise InputError(
+            "--dask-scheduler needs Dask. Install bids-mrs with its 'dask' or 'all' extra."
+        ) from None
     try:
         client = Client(address, timeout=20)
     except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address} ({error}). Check --dask-scheduler.") from None
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check --dask-scheduler."
+        ) from None
     with client:
         futures = dict(zip(client.map(process_scan, jobs, pure=False), jobs, strict=True))
         for future in as_completed(futures):
             try:
                 outcome = future.result()
             except Exception as error:
-                outcome = record_error(futures[future], "worker-killed", f"Dask could not run this scan: {error}")
+                outcome = record_error(
+                    futures[future], "worker-killed", f"Dask could not run this scan: {error}"
+                )
             yield futures[future], outcome

@@ -28,7 +28,9 @@ from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array, resample
 from bids_mrs.workflow.participant import check_folders
 
-MOST_REGISTRATIONS = 12  # for the picture of voxel overlap, where segmentation has not placed the voxels already
+MOST_REGISTRATIONS = (
+    12  # for the picture of voxel overlap, where segmentation has not placed the voxels already
+)
 FEWEST_TO_LEARN_FROM = 3
 
 
@@ -43,19 +45,27 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
 
     tables = {}
     tables["protocol"], audit_messages = protocol_audit(study, stored, site)
-    messages += audit_messages + [m for column in (group, site) if column for m in uneven_exclusions(study.scans, column)]
+    messages += audit_messages + [
+        m for column in (group, site) if column for m in uneven_exclusions(study.scans, column)
+    ]
     study.long["outlier"] = flag_outliers(study.long, site)
     if site:
         messages += harmonise(study, site, covariates)
         tables["variance"] = variance_table(study, site)
     tables |= {"summary": summary_table(study, group), "statistics": statistics_table(study, group, site)}
     if len(study.timecourse):
-        tables["timecourse"] = study.timecourse[[*study.identity, "series", "status", *TIMECOURSE_COLUMNS, *study.traits]]
+        tables["timecourse"] = study.timecourse[
+            [*study.identity, "series", "status", *TIMECOURSE_COLUMNS, *study.traits]
+        ]
         tables["duration"] = duration_table(study)
-    added = [name for name in GROUP_COLUMNS if name in study.long and name not in ("participant_id", "session_id")]
+    added = [
+        name for name in GROUP_COLUMNS if name in study.long and name not in ("participant_id", "session_id")
+    ]
     tables["metabolites"] = study.long[[*study.identity, *METABOLITE_COLUMNS, *added, *study.traits]]
     tables["wide"] = wide_table(study)
-    tables["qc"] = study.scans[[*study.identity, "series", "status", "scheme", *QUALITY_FIGURES, *TISSUES, "messages", *study.traits]]
+    tables["qc"] = study.scans[
+        [*study.identity, "series", "status", "scheme", *QUALITY_FIGURES, *TISSUES, "messages", *study.traits]
+    ]
     if settings.learn_macromolecules:
         messages += _learn(study, stored, output)
 
@@ -74,14 +84,22 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
 
 
 def _traits(root: Path, stored: list[StoredScan], messages: list[Message]) -> list[Traits]:
-    participants, sessions = read_participants(root), cache(lambda participant: read_sessions(root, participant))
+    participants, sessions = (
+        read_participants(root),
+        cache(lambda participant: read_sessions(root, participant)),
+    )
     unlisted = sorted({str(scan.entities["participant_id"]) for scan in stored} - set(participants))
     if participants and unlisted:
-        messages.append(Message("participant-unlisted", f"participants.tsv has no row for {', '.join(unlisted[:10])}."))
+        messages.append(
+            Message("participant-unlisted", f"participants.tsv has no row for {', '.join(unlisted[:10])}.")
+        )
     traits = []
     for scan in stored:
         participant = str(scan.entities["participant_id"])
-        own, session = participants.get(participant, {}), sessions(participant).get(str(scan.entities["session_id"]), {})
+        own, session = (
+            participants.get(participant, {}),
+            sessions(participant).get(str(scan.entities["session_id"]), {}),
+        )
         traits.append(session | own | {key: value for key, value in session.items() if value})
     return traits
 
@@ -93,25 +111,51 @@ def _design(study: Study, settings: Settings) -> tuple[str | None, str | None, l
         spellings = (name.lower(), f"participant_{name.lower()}")
         found = next((column for column in study.traits if column.lower() in spellings), None)
         if required and found is None:
-            raise InputError(f"participants.tsv and sessions.tsv have no column '{name}'. They have: {', '.join(study.traits) or 'none'}.")
+            raise InputError(
+                f"participants.tsv and sessions.tsv have no column '{name}'. They have: {', '.join(study.traits) or 'none'}."
+            )
         return found if found and study.scans[found].notna().any() else None
 
     site = find(settings.site_column or "site", bool(settings.site_column))
     group = find(settings.group_column or "group", bool(settings.group_column))
     if settings.covariates is None:
-        usual = [column for name in ("age", "sex") if (column := find(name, False)) and study.scans[column].notna().all()]
+        usual = [
+            column
+            for name in ("age", "sex")
+            if (column := find(name, False)) and study.scans[column].notna().all()
+        ]
         return site, group, [column for column in (group, *usual) if column and column != site]
     named = (find(name, True) for name in settings.covariates if name.lower() != "none")
     return site, group, list(dict.fromkeys(column for column in named if column and column != site))
 
 
-def _bundle(output: Path, tables: dict[str, pd.DataFrame], stored: list[StoredScan], design: dict[str, Any], messages: list[Message]) -> Bundle:
+def _bundle(
+    output: Path,
+    tables: dict[str, pd.DataFrame],
+    stored: list[StoredScan],
+    design: dict[str, Any],
+    messages: list[Message],
+) -> Bundle:
     bundle, known = Bundle(), SUMMARY_COLUMNS | TIMECOURSE_COLUMNS | METABOLITE_COLUMNS | GROUP_COLUMNS
     known |= {name: {"Description": "As in each scan's quality record."} for name in QUALITY_FIGURES}
-    shared = {"Messages": [message.as_record() for message in messages], **design, "GeneratedBy": SOFTWARE, "FormatVersion": FORMAT_VERSION}
+    shared = {
+        "Messages": [message.as_record() for message in messages],
+        **design,
+        "GeneratedBy": SOFTWARE,
+        "FormatVersion": FORMAT_VERSION,
+    }
     for name, table in tables.items():
-        ending = {"qc": "qc.json", "protocol": "qc.json", "timecourse": "timecourse.tsv", "duration": "timecourse.tsv"}.get(name, "metabolites.tsv")
-        used = [scan for scan in stored if ending == "qc.json" or (scan.timecourse if "time" in ending else scan.rows)]
+        ending = {
+            "qc": "qc.json",
+            "protocol": "qc.json",
+            "timecourse": "timecourse.tsv",
+            "duration": "timecourse.tsv",
+        }.get(name, "metabolites.tsv")
+        used = [
+            scan
+            for scan in stored
+            if ending == "qc.json" or (scan.timecourse if "time" in ending else scan.rows)
+        ]
         sources = [bids_uri(scan.folder / f"{scan.stem}_{ending}", output, "") for scan in used]
         columns = {column: _meaning(column, known) for column in table.columns}
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
@@ -122,8 +166,12 @@ def _bundle(output: Path, tables: dict[str, pd.DataFrame], stored: list[StoredSc
 def _meaning(column: str, known: dict[str, Any]) -> dict[str, Any]:
     wide = re.fullmatch(r"(.+)_(lcm|peaks)_(.+)", column)
     if wide and wide[3] in known:
-        return known[wide[3]] | {"Description": f"{wide[1]} by the {wide[2]} model. {known[wide[3]]['Description']}"}
-    return known.get(column, {"Description": "As in the dataset's file names, participants.tsv or sessions.tsv."})
+        return known[wide[3]] | {
+            "Description": f"{wide[1]} by the {wide[2]} model. {known[wide[3]]['Description']}"
+        }
+    return known.get(
+        column, {"Description": "As in the dataset's file names, participants.tsv or sessions.tsv."}
+    )
 
 
 def _learn(study: Study, stored: list[StoredScan], output: Path) -> list[Message]:
@@ -141,19 +189,41 @@ def _learn(study: Study, stored: list[StoredScan], output: Path) -> list[Message
         learnt = learn_macromolecules(mean, axes, float(scans.LinewidthHz.median()))
         folder = output / "group_macromolecules" / "-".join(re.findall(r"[a-z0-9]+", str(series).lower()))
         fids = {name: np.outer(scheme.combinations["diffGABA"], fid) for name, fid in learnt.items()}
-        write_basis(folder, fids, axes, scheme, {"Source": "learnt", "Series": series, "Scans": len(backgrounds)})
-        messages.append(Message("learnt", f"{series}: use the learnt macromolecules with --basis {folder.relative_to(output)}", "info"))
+        write_basis(
+            folder, fids, axes, scheme, {"Source": "learnt", "Series": series, "Scans": len(backgrounds)}
+        )
+        messages.append(
+            Message(
+                "learnt",
+                f"{series}: use the learnt macromolecules with --basis {folder.relative_to(output)}",
+                "info",
+            )
+        )
     return messages
 
 
 def _template_voxels(root: Path, stored: list[StoredScan]) -> dict[str, Array]:
     """Each scan's voxel in MNI space, where that is known or cheap to find."""
-    voxels = {scan.stem: np.array(scan.record["VoxelInTemplate"]) for scan in stored if scan.record.get("VoxelInTemplate")}
-    waiting = [s for s in stored if s.stem not in voxels and s.record.get("VoxelInAnatomy") and s.record.get("AdultHuman")]
+    voxels = {
+        scan.stem: np.array(scan.record["VoxelInTemplate"])
+        for scan in stored
+        if scan.record.get("VoxelInTemplate")
+    }
+    waiting = [
+        s
+        for s in stored
+        if s.stem not in voxels and s.record.get("VoxelInAnatomy") and s.record.get("AdultHuman")
+    ]
     for uri in list(dict.fromkeys(scan.record["Anatomy"] for scan in waiting))[:MOST_REGISTRATIONS]:
         from bids_mrs.anatomy.registration import locate_template
 
         with contextlib.suppress(InputError):
-            to_template = np.linalg.inv(locate_template(read_volume(root / uri.removeprefix("bids:raw:")), fine=False))
-            voxels |= {s.stem: to_template @ np.array(s.record["VoxelInAnatomy"]) for s in waiting if s.record["Anatomy"] == uri}
+            to_template = np.linalg.inv(
+                locate_template(read_volume(root / uri.removeprefix("bids:raw:")), fine=False)
+            )
+            voxels |= {
+                s.stem: to_template @ np.array(s.record["VoxelInAnatomy"])
+                for s in waiting
+                if s.record["Anatomy"] == uri
+            }
     return voxels

@@ -20,9 +20,22 @@ from bids_mrs.workflow.tissue import Tissue
 ANAT_ENTITIES = ("sub", "ses", "task", "acq", "rec", "run", "echo", "label")
 
 
-def bundle_outputs(folder: Path, stem: str, scan: Scan, analysis: Analysis, tissue: Tissue, results: Results, sources: list[str]) -> Bundle:
+def bundle_outputs(
+    folder: Path,
+    stem: str,
+    scan: Scan,
+    analysis: Analysis,
+    tissue: Tissue,
+    results: Results,
+    sources: list[str],
+) -> Bundle:
     bundle = Bundle()
-    provenance = {"Sources": sources, "GeneratedBy": SOFTWARE, "FormatVersion": FORMAT_VERSION, "Settings": results.record["Settings"]}
+    provenance = {
+        "Sources": sources,
+        "GeneratedBy": SOFTWARE,
+        "FormatVersion": FORMAT_VERSION,
+        "Settings": results.record["Settings"],
+    }
     _add_spectra(bundle, folder, stem, scan, analysis, provenance)
     water = results.references.water
     used = provenance | {
@@ -35,53 +48,137 @@ def bundle_outputs(folder: Path, stem: str, scan: Scan, analysis: Analysis, tiss
         "TissueFractions": tissue.fractions,
     }
     bundle.add_table(folder / f"{stem}_metabolites.tsv", METABOLITE_COLUMNS, results.rows, used)
-    bundle.add_table(folder / f"{stem}_transients.tsv", TRANSIENT_COLUMNS, _transient_rows(analysis.prepared, len(scan.fids)), provenance)
+    bundle.add_table(
+        folder / f"{stem}_transients.tsv",
+        TRANSIENT_COLUMNS,
+        _transient_rows(analysis.prepared, len(scan.fids)),
+        provenance,
+    )
     if results.timecourse:
-        bundle.add_table(folder / f"{stem}_timecourse.tsv", TIMECOURSE_COLUMNS, results.timecourse, provenance)
+        bundle.add_table(
+            folder / f"{stem}_timecourse.tsv", TIMECOURSE_COLUMNS, results.timecourse, provenance
+        )
     grid = tissue.t1w or (tissue.maps and tissue.maps["GM"])
     if grid and tissue.voxel is not None:
         name = with_entities(stem, ANAT_ENTITIES, label=entities_of(Path(stem)).get("voi", "voi"))
-        sidecar = {"Description": "The share of each voxel inside the spectroscopy voxel.", "Type": "ROI", "Sources": [sources[0], *tissue.sources[:1]]}
-        bundle.add(folder.parent / "anat" / f"{name}_mask.nii.gz", volume_bytes(full_mask(tissue.voxel, grid)), sidecar)
+        sidecar = {
+            "Description": "The share of each voxel inside the spectroscopy voxel.",
+            "Type": "ROI",
+            "Sources": [sources[0], *tissue.sources[:1]],
+        }
+        bundle.add(
+            folder.parent / "anat" / f"{name}_mask.nii.gz",
+            volume_bytes(full_mask(tissue.voxel, grid)),
+            sidecar,
+        )
     return bundle
 
 
-def _add_spectra(bundle: Bundle, folder: Path, stem: str, scan: Scan, analysis: Analysis, provenance: dict[str, Any]) -> None:
+def _add_spectra(
+    bundle: Bundle, folder: Path, stem: str, scan: Scan, analysis: Analysis, provenance: dict[str, Any]
+) -> None:
     """Headers are built from nothing, so no key of the source's can reach them."""
     spectra, water = analysis.prepared.spectra, analysis.prepared.water
     scheme = spectra.scheme
 
-    def add(name: str, text: str, data: Array, axes: Axes, acquisition: Acquisition, steps: list[tuple[str, str]], edited: bool = False) -> None:
+    def add(
+        name: str,
+        text: str,
+        data: Array,
+        axes: Axes,
+        acquisition: Acquisition,
+        steps: list[tuple[str, str]],
+        edited: bool = False,
+    ) -> None:
         times = {"EchoTime": acquisition.echo_time_s, "RepetitionTime": acquisition.repetition_time_s}
         known: dict[str, Any] = {key: value for key, value in times.items() if value}
-        applied = [{"Program": "bids-mrs", "Version": SOFTWARE["Version"], "Method": m, "Details": d} for m, d in steps]
+        applied = [
+            {"Program": "bids-mrs", "Version": SOFTWARE["Version"], "Method": m, "Details": d}
+            for m, d in steps
+        ]
         header = known | {"ProcessingApplied": applied} | (edit_dimension(scheme) if edited else {})
-        sidecar = {"Description": text, "ResonantNucleus": ["1H"], "SpectrometerFrequency": [axes.frequency_mhz], "SpectralWidth": 1 / axes.dwell_s}
+        sidecar = {
+            "Description": text,
+            "ResonantNucleus": ["1H"],
+            "SpectrometerFrequency": [axes.frequency_mhz],
+            "SpectralWidth": 1 / axes.dwell_s,
+        }
         labels = {"EditCondition": scheme.conditions} if edited and len(scheme.conditions) > 1 else {}
-        bundle.add(folder / f"{stem}_desc-{name}.nii.gz", mrs_bytes(np.squeeze(data.T), axes, scan.affine, header), sidecar | known | labels | provenance)
+        bundle.add(
+            folder / f"{stem}_desc-{name}.nii.gz",
+            mrs_bytes(np.squeeze(data.T), axes, scan.affine, header),
+            sidecar | known | labels | provenance,
+        )
 
     steps = analysis.prepared.steps
-    add("preproc_svs", "The averaged conditions.", spectra.fids, scan.axes, scan.acquisition, steps, edited=True)
+    add(
+        "preproc_svs",
+        "The averaged conditions.",
+        spectra.fids,
+        scan.axes,
+        scan.acquisition,
+        steps,
+        edited=True,
+    )
     for key, fid in spectra.combinations.items():
-        terms = " ".join(f"{'+' if sign > 0 else '-'} {c}" for sign, c in zip(scheme.combinations[key], scheme.conditions, strict=True))
+        terms = " ".join(
+            f"{'+' if sign > 0 else '-'} {c}"
+            for sign, c in zip(scheme.combinations[key], scheme.conditions, strict=True)
+        )
         formula = f"({terms[2:]}) / {len(scheme.conditions)}"
-        add(f"{key}_svs", formula, fid, scan.axes, scan.acquisition, [*steps, ("Subtraction / Addition of sub-spectra", formula)])
+        add(
+            f"{key}_svs",
+            formula,
+            fid,
+            scan.axes,
+            scan.acquisition,
+            [*steps, ("Subtraction / Addition of sub-spectra", formula)],
+        )
     if water:
         water_steps = [("Signal averaging", "aligned mean"), ("Eddy current correction", "its own phase")]
-        add("preproc_mrsref", "The averaged water reference.", water.fid, water.axes, water.acquisition, water_steps)
+        add(
+            "preproc_mrsref",
+            "The averaged water reference.",
+            water.fid,
+            water.axes,
+            water.acquisition,
+            water_steps,
+        )
     if "lcm" in analysis.fits:
         fitted = analysis.fits["lcm"].model_fids
         combined = np.array([fitted.get(key, np.zeros(scan.axes.points)) for key in scheme.combinations])
         conditions = hadamard_matrix(scheme)[: len(combined)].T @ combined
-        add("fit_svs", "The fitted model of each condition, with its baseline.", conditions, scan.axes, scan.acquisition, steps, edited=True)
+        add(
+            "fit_svs",
+            "The fitted model of each condition, with its baseline.",
+            conditions,
+            scan.axes,
+            scan.acquisition,
+            steps,
+            edited=True,
+        )
         if scheme.coedits_macromolecules and "diffGABA" in fitted:
             rest = spectra.combinations["diffGABA"] - analysis.fits["lcm"].metabolite_fids["diffGABA"]
-            add("background_svs", "diffGABA less the fitted metabolites.", rest, scan.axes, scan.acquisition, steps)
+            add(
+                "background_svs",
+                "diffGABA less the fitted metabolites.",
+                rest,
+                scan.axes,
+                scan.acquisition,
+                steps,
+            )
 
 
 def _transient_rows(prepared: Preprocessed, count: int) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = [{"weight": 0.0}] * count
     labels = [prepared.layout.scheme.conditions[index] for index in prepared.layout.conditions]
-    for place, *values in zip(prepared.places, labels, prepared.frequency_hz, np.degrees(prepared.phase_rad), prepared.weights, strict=True):
+    for place, *values in zip(
+        prepared.places,
+        labels,
+        prepared.frequency_hz,
+        np.degrees(prepared.phase_rad),
+        prepared.weights,
+        strict=True,
+    ):
         rows[place] = dict(zip(TRANSIENT_COLUMNS, values, strict=True))
     return rows

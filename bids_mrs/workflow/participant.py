@@ -32,7 +32,9 @@ def check_folders(root: Path, output: Path) -> tuple[Path, Path]:
     return root, output
 
 
-def run_participant_level(root: Path, output: Path, settings: Settings, progress: Progress | None = None) -> list[Outcome]:
+def run_participant_level(
+    root: Path, output: Path, settings: Settings, progress: Progress | None = None
+) -> list[Outcome]:
     """Process every chosen scan, and write each participant's report once their scans are done."""
     root, output = check_folders(root, output)
     settings = _checked(settings)
@@ -40,7 +42,9 @@ def run_participant_level(root: Path, output: Path, settings: Settings, progress
     for message in messages:
         log.warning(message.text)
     if not jobs:
-        raise InputError(f"{root} has no single-voxel 1H scan (sub-*/[ses-*/]mrs/*_svs.nii[.gz]) that the options select.")
+        raise InputError(
+            f"{root} has no single-voxel 1H scan (sub-*/[ses-*/]mrs/*_svs.nii[.gz]) that the options select."
+        )
     prepare_output(output, root)
     remaining = Counter(job.subject.label for job in jobs)
     outcomes = []
@@ -81,7 +85,9 @@ def _write_report(output: Path, participant: str) -> None:
             for path in record_paths(output, participant):
                 record, figures = read_record(path), figure_path(output, path)
                 shown = record["Status"] != "error" and figures.exists()
-                scans.append((path.name.removesuffix("_qc.json"), record, figures.read_text("utf-8") if shown else ""))
+                scans.append(
+                    (path.name.removesuffix("_qc.json"), record, figures.read_text("utf-8") if shown else "")
+                )
             if scans:
                 write_text(output / f"{participant}.html", subject_report(participant, scans))
     except (InputError, OSError) as error:

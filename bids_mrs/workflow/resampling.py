@@ -25,7 +25,9 @@ class Window:
     members: Array
 
 
-def time_windows(places: Array, cycle: int, settings: Settings, events: list[Event], step_s: float | None) -> list[Window]:
+def time_windows(
+    places: Array, cycle: int, settings: Settings, events: list[Event], step_s: float | None
+) -> list[Window]:
     """`places` are the transients' places in the file, and `step_s` the time from one to the next."""
     count = int(places.max()) + 1
     size = settings.window or max(count // 4 // cycle, 1) * cycle
@@ -44,7 +46,9 @@ def time_windows(places: Array, cycle: int, settings: Settings, events: list[Eve
         time_s = (places + 0.5) * step_s
         during: dict[str, Array] = {}
         for event in events:
-            during[event.name] = during.get(event.name, False) | (time_s >= event.onset_s) & (time_s < event.onset_s + event.duration_s)
+            during[event.name] = during.get(event.name, False) | (time_s >= event.onset_s) & (
+                time_s < event.onset_s + event.duration_s
+            )
         idle = ~np.any(list(during.values()), axis=0)
         if idle.any():
             during[BETWEEN_EVENTS] = during.get(BETWEEN_EVENTS, False) | idle
@@ -58,11 +62,22 @@ def timecourse(
     """A row for each window, model and metabolite. Only whole cycles of conditions count."""
     prepared, rows, messages = analysis.prepared, [], []
     if (events or "events" in settings.timecourse) and not (events and step_s):
-        messages.append(Message("no-events", "Conditions from events need an events.tsv with durations, and RepetitionTime."))
-    for window in time_windows(prepared.places, len(prepared.layout.scheme.conditions), settings, events, step_s):
+        messages.append(
+            Message(
+                "no-events", "Conditions from events need an events.tsv with durations, and RepetitionTime."
+            )
+        )
+    for window in time_windows(
+        prepared.places, len(prepared.layout.scheme.conditions), settings, events, step_s
+    ):
         weights = balance(prepared.weights * window.members, prepared.layout.conditions)
         if not weights.any():
-            messages.append(Message("window-empty", f"The {window.analysis} window '{window.label}' holds no whole cycle of conditions."))
+            messages.append(
+                Message(
+                    "window-empty",
+                    f"The {window.analysis} window '{window.label}' holds no whole cycle of conditions.",
+                )
+            )
             continue
         shared: dict[str, Any] = {
             "analysis": window.analysis,
@@ -77,7 +92,9 @@ def timecourse(
     return rows, messages
 
 
-def bootstrap_errors(analysis: Analysis, settings: Settings) -> tuple[dict[tuple[str, str], float], list[Message]]:
+def bootstrap_errors(
+    analysis: Analysis, settings: Settings
+) -> tuple[dict[tuple[str, str], float], list[Message]]:
     """The SD of each ratio to creatine over resamplings of whole cycles, by (model, metabolite)."""
     prepared = analysis.prepared
     cycles = cycles_of(prepared.layout.conditions)
@@ -85,7 +102,13 @@ def bootstrap_errors(analysis: Analysis, settings: Settings) -> tuple[dict[tuple
     if settings.bootstrap < 2:
         return {}, []
     if len(kept) < FEWEST_CYCLES_TO_RESAMPLE:
-        return {}, [Message("no-bootstrap", f"The bootstrap needs {FEWEST_CYCLES_TO_RESAMPLE} cycles; this scan has {len(kept)}.", "info")]
+        return {}, [
+            Message(
+                "no-bootstrap",
+                f"The bootstrap needs {FEWEST_CYCLES_TO_RESAMPLE} cycles; this scan has {len(kept)}.",
+                "info",
+            )
+        ]
     rng = np.random.default_rng(0)
     ratios: dict[tuple[str, str], list[float]] = {}
     for _ in range(settings.bootstrap):

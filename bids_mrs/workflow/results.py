@@ -47,7 +47,12 @@ def base_record(messages: list[Message]) -> dict[str, Any]:
 
 
 def quantify(
-    loaded: LoadedScan, analysis: Analysis, tissue: Tissue, events: list[Event], settings: Settings, earlier: list[Message]
+    loaded: LoadedScan,
+    analysis: Analysis,
+    tissue: Tissue,
+    events: list[Event],
+    settings: Settings,
+    earlier: list[Message],
 ) -> Results:
     scan, prepared = loaded.scan, analysis.prepared
     references, messages = _references(loaded, analysis, tissue, settings)
@@ -61,32 +66,52 @@ def quantify(
     findings, unreliable = check_results(
         rows, figures, prepared.layout.scheme, scan.axes, scheme_known, scan.acquisition.require_echo_time_s()
     )
-    messages = [*earlier, *analysis.messages, *tissue.messages, *messages, *bootstrap_messages, *time_messages]
+    messages = [
+        *earlier,
+        *analysis.messages,
+        *tissue.messages,
+        *messages,
+        *bootstrap_messages,
+        *time_messages,
+    ]
     record = base_record([*check_limits(figures, settings.limits), *findings, *messages])
     for row in rows:
         row["ratio_tcr_bootstrap_se"] = errors.get((row["model"], row["metabolite"]))
         row["reliable"] = is_reliable(row, unreliable, record["Status"])
-    return Results(rows, over_time, references, record | _description(loaded, analysis, tissue, figures, settings))
+    return Results(
+        rows, over_time, references, record | _description(loaded, analysis, tissue, figures, settings)
+    )
 
 
 def _step_s(loaded: LoadedScan) -> float | None:
     """The time between stored transients, each of which may be a scanner's average of several."""
     stated, stored = to_number(loaded.sidecar.get("NumberOfTransients")) or 0, len(loaded.scan.fids)
     repetition_s = loaded.scan.acquisition.repetition_time_s
-    return repetition_s and repetition_s * (stated / stored if stated > stored and stated % stored == 0 else 1)
+    return repetition_s and repetition_s * (
+        stated / stored if stated > stored and stated % stored == 0 else 1
+    )
 
 
-def _references(loaded: LoadedScan, analysis: Analysis, tissue: Tissue, settings: Settings) -> tuple[References, list[Message]]:
+def _references(
+    loaded: LoadedScan, analysis: Analysis, tissue: Tissue, settings: Settings
+) -> tuple[References, list[Message]]:
     lines = calibration_lines(read_calibration(settings.calibration)) if settings.calibration else {}
     water, own = analysis.prepared.water, loaded.scan.acquisition
     scale, messages = None, []
     if water is None:
-        messages.append(Message("no-water", "There is no water reference, so the water-referenced columns are n/a.", "info"))
+        messages.append(
+            Message(
+                "no-water", "There is no water reference, so the water-referenced columns are n/a.", "info"
+            )
+        )
     elif own.repetition_time_s is None or water.acquisition.repetition_time_s is None:
         text = "RepetitionTime is missing, so the water-referenced columns are n/a. Add it to the sidecar, in seconds."
         messages.append(Message("no-repetition-time", text))
     else:
-        amplitudes = {"lcm": water_amplitude(water.fid, water.axes), "peaks": analysis.fits["peaks"].estimates["H2O"].amplitude}
+        amplitudes = {
+            "lcm": water_amplitude(water.fid, water.axes),
+            "peaks": analysis.fits["peaks"].estimates["H2O"].amplitude,
+        }
         constants = ConstantSet(loaded.scan.axes.field_t, settings.constants)
         timing = Timing(own.require_echo_time_s(), own.repetition_time_s)
         water_timing = Timing(water.acquisition.require_echo_time_s(), water.acquisition.repetition_time_s)
@@ -98,7 +123,9 @@ def _references(loaded: LoadedScan, analysis: Analysis, tissue: Tissue, settings
     return References(scale, settings.naa_mmol, lines), messages
 
 
-def _description(loaded: LoadedScan, analysis: Analysis, tissue: Tissue, figures: dict[str, float], settings: Settings) -> dict[str, Any]:
+def _description(
+    loaded: LoadedScan, analysis: Analysis, tissue: Tissue, figures: dict[str, float], settings: Settings
+) -> dict[str, Any]:
     scan, layout, water = loaded.scan, analysis.prepared.layout, analysis.prepared.water
     basis = analysis.modelling.basis.provenance if analysis.modelling else {}
     in_template = None

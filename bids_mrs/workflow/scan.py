@@ -53,7 +53,9 @@ def process_scan(job: Job) -> Outcome:
         return record_error(job, "file-system", f"{error}. Check permissions and free space.")
     except Exception as error:
         log.debug("Unexpected error in %s", job.stem, exc_info=True)
-        return record_error(job, "internal-error", f"{type(error).__name__}: {error}. Run again with -vv, and report it.")
+        return record_error(
+            job, "internal-error", f"{type(error).__name__}: {error}. Run again with -vv, and report it."
+        )
 
 
 def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
@@ -68,8 +70,17 @@ def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
 
     parts = [(job.stem, main, job.settings)]
     if short:
-        stem = with_entities(job.stem, tuple(ENTITY_COLUMNS), acq=entities_of(job.source).get("acq", "") + "shortTE")
-        parts.insert(0, (stem, short, job.settings.model_copy(update={"scheme": "unedited", "edit_order": None, "basis": None})))
+        stem = with_entities(
+            job.stem, tuple(ENTITY_COLUMNS), acq=entities_of(job.source).get("acq", "") + "shortTE"
+        )
+        parts.insert(
+            0,
+            (
+                stem,
+                short,
+                job.settings.model_copy(update={"scheme": "unedited", "edit_order": None, "basis": None}),
+            ),
+        )
     bundle = Bundle()
     for stem, scan, settings in parts:
         analysis = analyse(scan, list(waters.values()), settings)
@@ -80,7 +91,10 @@ def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
             from bids_mrs.report.scan import scan_figures
 
             anatomy = (tissue.t1w, tissue.maps, tissue.voxel)
-            bundle.add(figure_path(job.output, record_path), scan_figures(analysis.prepared, analysis.fits, results.rows, results.timecourse, *anatomy))
+            bundle.add(
+                figure_path(job.output, record_path),
+                scan_figures(analysis.prepared, analysis.fits, results.rows, results.timecourse, *anatomy),
+            )
         outputs = [path.relative_to(job.output).as_posix() for path in bundle.files]
         record = results.record | {"Sources": sources, "Outputs": outputs, "Fingerprint": digest}
         # The record goes last: once it is there, so is everything else.
@@ -138,7 +152,10 @@ def record_error(job: Job, code: str, text: str) -> Outcome:
     if outputs:
         messages.append(Message("stale-outputs", "This scan's other files come from an earlier run.", "info"))
     with contextlib.suppress(OSError):
-        write_json(_record_path(job), base_record(messages) | {"Sources": [bids_uri(job.source, job.root)], "Outputs": outputs})
+        write_json(
+            _record_path(job),
+            base_record(messages) | {"Sources": [bids_uri(job.source, job.root)], "Outputs": outputs},
+        )
     return Outcome(job.stem, "error", (text,))
 
 

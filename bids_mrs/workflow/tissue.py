@@ -43,7 +43,11 @@ class Tissue:
 
 def given_tissue(settings: Settings) -> Tissue:
     given = settings.tissue_fractions
-    return Tissue({name: share / sum(given) for name, share in zip(TISSUES, given, strict=True)}, "given") if given else Tissue()
+    return (
+        Tissue({name: share / sum(given) for name, share in zip(TISSUES, given, strict=True)}, "given")
+        if given
+        else Tissue()
+    )
 
 
 def find_tissue(job: Job, inputs: Inputs, voxel: Array | None) -> Tissue:
@@ -56,10 +60,16 @@ def find_tissue(job: Job, inputs: Inputs, voxel: Array | None) -> Tissue:
             tissue.messages.append(Message("no-anatomy", text, "info"))
         return tissue
     if voxel is None or np.allclose(voxel, np.eye(4)):
-        tissue.note("voxel-unplaced", "The file does not say where the voxel lies, so the anatomy was not used. Convert it again.")
+        tissue.note(
+            "voxel-unplaced",
+            "The file does not say where the voxel lies, so the anatomy was not used. Convert it again.",
+        )
         return tissue
     if np.array_equal(voxel, np.diag(np.abs(voxel.diagonal()))):
-        tissue.note("voxel-at-origin", "The voxel lies exactly at the origin, unrotated, as if its position were missing. Check the overlay.")
+        tissue.note(
+            "voxel-at-origin",
+            "The voxel lies exactly at the origin, unrotated, as if its position were missing. Check the overlay.",
+        )
     tissue.voxel = voxel
     _read_t1w(tissue, job, inputs)
     if not given:
@@ -94,7 +104,9 @@ def _read_t1w(tissue: Tissue, job: Job, inputs: Inputs) -> None:
             return
     if anatomy.from_other_session:
         text = f"{anatomy.t1w.name} is from another session, and could not be registered to an image of this one."
-        tissue.note("anatomy-other-session", f"{text} The head lay differently, so the fractions may be wrong.")
+        tissue.note(
+            "anatomy-other-session", f"{text} The head lay differently, so the fractions may be wrong."
+        )
 
 
 def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
@@ -110,12 +122,22 @@ def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
             continue
         tissue.source = source.kind
         inside = source.root.is_relative_to(job.root)
-        tissue.sources += [bids_uri(file, job.root) if inside else file.name for file in source.files.values()]
+        tissue.sources += [
+            bids_uri(file, job.root) if inside else file.name for file in source.files.values()
+        ]
         return
     remedy = "Give tissue maps with --derivatives, or fractions with --tissue-fractions."
     if job.unusual or job.settings.no_segmentation or not is_t1w:
-        reason = f"the subject is {job.unusual}" if job.unusual else "that was turned off" if is_t1w else "it is no T1w"
-        tissue.messages.append(Message("no-segmentation", f"The anatomy was not segmented, as {reason}. {remedy}", "info"))
+        reason = (
+            f"the subject is {job.unusual}"
+            if job.unusual
+            else "that was turned off"
+            if is_t1w
+            else "it is no T1w"
+        )
+        tissue.messages.append(
+            Message("no-segmentation", f"The anatomy was not segmented, as {reason}. {remedy}", "info")
+        )
     elif path and tissue.t1w:
         try:
             _own_maps(tissue, job, path, tissue.t1w)
@@ -126,16 +148,24 @@ def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
 def _vetted(maps: TissueMaps, source: MapFiles, tissue: Tissue, check: bool) -> TissueMaps:
     """Hold the maps against the T1w, in which CSF is darkest and WM brightest."""
     if "CSF" not in source.files and "labels" not in source.files:
-        tissue.messages.append(Message("csf-inferred", "There is no CSF map, so CSF is what GM and WM leave of the brain.", "info"))
+        tissue.messages.append(
+            Message(
+                "csf-inferred", "There is no CSF map, so CSF is what GM and WM leave of the brain.", "info"
+            )
+        )
     if source.kind == "aseg":
-        tissue.note("aseg-csf", "FreeSurfer's aseg leaves the CSF in sulci unlabelled, so that fraction is too low.")
+        tissue.note(
+            "aseg-csf", "FreeSurfer's aseg leaves the CSF in sulci unlabelled, so that fraction is too low."
+        )
     if not (check and tissue.t1w):
         return maps
     order, explained = compare_with_t1w(maps, tissue.t1w)
     if explained < LEAST_AGREEMENT:
         if not maps["GM"].same_grid(tissue.t1w):
             raise InputError("it does not line up with the T1w, and may be in another space")
-        tissue.note("maps-disagree", "The tissue maps explain little of the T1w's contrast. Check the overlay.")
+        tissue.note(
+            "maps-disagree", "The tissue maps explain little of the T1w's contrast. Check the overlay."
+        )
     if explained > CLEAR_CONTRAST and tuple(order) != BY_T1W_INTENSITY:
         text = f"From dark to bright in the T1w, the maps' labels run {', '.join(order)}. They were taken as CSF, GM, WM."
         unlabelled = source.kind == "dseg" and "table" not in source.files
@@ -159,7 +189,9 @@ def _own_maps(tissue: Tissue, job: Job, path: Path, t1w: Volume) -> None:
             for name, file in files.items():
                 write_bytes(file, volume_bytes(made.maps[name]))
                 record = {"Sources": [bids_uri(path, job.root)], "FromTemplate": made.from_template}
-                write_json(sidecar_of(file), {"Description": f"Partial volume of {name}.", **record, **identity})
+                write_json(
+                    sidecar_of(file), {"Description": f"Partial volume of {name}.", **record, **identity}
+                )
     tissue.maps = {name: read_volume(file) for name, file in files.items()}
     tissue.from_template = np.array(read_json(sidecars[0])["FromTemplate"])
     tissue.source = "built-in"

@@ -1,0 +1,98 @@
+"""The options, written out for the docs and for Boutiques. Run as `make generated`."""
+
+import sys
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from bids_mrs import __version__
+from bids_mrs.cli.app import build_parser
+from bids_mrs.cli.options import Option, options
+from bids_mrs.io.atomic import json_text, write_text
+
+
+def options_page() -> str:
+    lines = [
+        "# Options",
+        "",
+        "Each option can also be spelt with underscores, or set in a [config file](usage.md#config-file).",
+        "Beside these there are `--config-file FILE`, `--version` and `-v`. `make generated` writes this page.",
+    ]
+    for section, members in groupby(options(), lambda option: option.section):
+        lines += ["", f"## {section}", "", "| Option | Meaning |", "|---|---|"]
+        for option in members:
+            value = "{" + ",".join(option.choices) + "}" if option.choices else option.metavar
+            values = [value] * (option.count if isinstance(option.count, int) else 1) + ["..."] * (
+                option.count == "+"
+            )
+            text = option.help.replace("*", r"\*")
+            lines.append(f"| `{' '.join(filter(None, [option.flag, *values]))}` | {text} |")
+    return "\n".join(lines) + "\n"
+
+
+def _input(name: str, description: str, kind: str, **more: Any) -> dict[str, Any]:
+    return {
+        "id": name,
+        "name": name,
+        "description": description,
+        "type": kind,
+        "value-key": f"[{name.upper()}]",
+        **more,
+    }
+
+
+def _option_input(option: Option) -> dict[str, Any]:
+    kind = {bool: "Flag", int: "Number", float: "Number", Path: "File"}.get(option.kind, "String")
+    more: dict[str, Any] = {"optional": True, "command-line-flag": option.flag}
+    more |= {"integer": True} if option.kind is int else {}
+    more |= {"value-choices": option.choices} if option.choices else {}
+    more |= {"list": True} if option.count else {}
+    more |= (
+        {"min-list-entries": option.count, "max-list-entries": option.count}
+        if isinstance(option.count, int)
+        else {}
+    )
+    return _input(option.name, option.help, "String" if option.name == "cache_dir" else kind, **more)
+
+
+def boutiques_descriptor() -> str:
+    inputs = [
+        _input("bids_dir", "The BIDS dataset.", "File"),
+        _input("output_dir", "Where the derivatives go.", "String"),
+        _input(
+            "analysis_level",
+            "Run participant first.",
+            "String",
+            **{"value-choices": ["participant", "group"]},
+        ),
+        _input(
+            "config_file",
+            "A TOML file of settings.",
+            "File",
+            optional=True,
+            **{"command-line-flag": "--config-file"},
+        ),
+        *map(_option_input, options()),
+    ]
+    return json_text(
+        {
+            "name": "bids-mrs",
+            "tool-version": __version__,
+            "schema-version": "0.5",
+            "description": build_parser().description,
+            "command-line": " ".join(["bids-mrs", *(one["value-key"] for one in inputs)]),
+            "inputs": inputs,
+            "output-files": [{"id": "derivatives", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}],
+            "error-codes": [
+                {"code": 1, "description": "At least one scan could not be processed; all others were."},
+                {"code": 2, "description": "Bad usage, or nothing to process."},
+            ],
+        }
+    )
+
+
+GENERATED = {"docs/options.md": options_page, "boutiques.json": boutiques_descriptor}
+
+if __name__ == "__main__":
+    for name, make in GENERATED.items():
+        write_text(Path(sys.argv[1]) / name, make())
