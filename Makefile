@@ -30,7 +30,7 @@ lock: $(VENV)/.installed
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv pip compile --quiet pyproject.toml --extra all --extra dev $(LOCK_FLAGS) -o requirements-dev.lock
 	$(BIN)/uv pip compile --quiet pyproject.toml --extra all $(LOCK_FLAGS) -c requirements-dev.lock -o requirements.lock
-LOCK_FLAGS := --universal --python-version 3.11 --no-header --no-annotate
+LOCK_FLAGS := --universal --python-version 3.11.1 --no-header --no-annotate
 
 $(VENV)/.installed: pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(VENV)

@@ -31,9 +31,7 @@ GUO_REPEATS = 10
 
 
 def _likelihood(fids: Array, axes: Axes) -> tuple[Array, Array]:
-    found = align_by_likelihood(
-        Transients(fids, axes, UNEDITED, np.zeros(len(fids), int), align_roughly(fids, axes))
-    )
+    found = align_by_likelihood(Transients(fids, axes, UNEDITED, np.zeros(len(fids), int), align_roughly(fids, axes)))
     return found.frequency_hz, found.phase_rad
 
 
@@ -52,9 +50,7 @@ def guo_errors(axes: Axes, snr: float, method: str, rng: np.random.Generator) ->
     """
     decay = np.exp(-np.pi * 12 * axes.time_s)
     clean = (
-        np.array([3.3, 3.0, 2.7, 1.6])
-        @ rotation(axes.offset_hz(np.array([2.008, 3.027, 3.21, 3.92])), axes)
-        * decay
+        np.array([3.3, 3.0, 2.7, 1.6]) @ rotation(axes.offset_hz(np.array([2.008, 3.027, 3.21, 3.92])), axes) * decay
     )
     noise = 3 * decay.sum() / snr / np.sqrt(axes.points)
     errors = np.zeros(2)
@@ -64,8 +60,7 @@ def guo_errors(axes: Axes, snr: float, method: str, rng: np.random.Generator) ->
             truth[kind] = rng.permutation(np.linspace(-reach, reach, 101))
             fids = remove_offsets(np.tile(clean, (101, 1)), axes, -truth[0], -truth[1]).astype(np.complex64)
             fids += (
-                np.float32(noise)
-                * rng.standard_normal((101, axes.points, 2), np.float32).view(np.complex64)[..., 0]
+                np.float32(noise) * rng.standard_normal((101, axes.points, 2), np.float32).view(np.complex64)[..., 0]
             )
             miss = GUO_METHODS[method](fids, axes)[kind] - truth[kind]
             miss = np.degrees(wrap(miss - circular_mean(miss))) if kind else miss - np.median(miss)
@@ -76,17 +71,14 @@ def guo_errors(axes: Axes, snr: float, method: str, rng: np.random.Generator) ->
 def guo(board: Scoreboard, axes: Axes) -> None:
     print(f"Noise in {axes.points} points. Mean absolute error at SNR 20, 10, 5 and 2.5: Hz | degrees")
     results = {
-        m: np.array([guo_errors(axes, snr, m, np.random.default_rng(1)) for snr in GUO_SNRS]).T
-        for m in GUO_METHODS
+        m: np.array([guo_errors(axes, snr, m, np.random.default_rng(1)) for snr in GUO_SNRS]).T for m in GUO_METHODS
     }
     for name, (hz, degrees) in {
         "paper, spectral": GUO_SPECTRAL,
         "paper, creatine": GUO_CREATINE,
         **results,
     }.items():
-        print(
-            f"  {name:<17}", *(f"{value:6.3f}" for value in hz), " |", *(f"{value:6.2f}" for value in degrees)
-        )
+        print(f"  {name:<17}", *(f"{value:6.3f}" for value in hz), " |", *(f"{value:6.2f}" for value in degrees))
     ratios = results["likelihood"] / np.array(GUO_SPECTRAL)
     board.check("likelihood over the paper, worst frequency error", ratios[0].max(), high=0.25)
     board.check("likelihood over the paper, worst phase error", ratios[1].max(), high=1.0)
@@ -96,9 +88,7 @@ def frequency_bound_hz(made: Synthetic, axes: Axes) -> float:
     """For one transient of unknown phase, given the exact metabolite signal."""
     power = np.abs(made.clean) ** 2
     mean_time_s = power @ axes.time_s / power.sum(axis=1)
-    information = (power * (2 * np.pi * (axes.time_s - mean_time_s[:, None])) ** 2).sum(
-        axis=1
-    ) / made.noise**2
+    information = (power * (2 * np.pi * (axes.time_s - mean_time_s[:, None])) ** 2).sum(axis=1) / made.noise**2
     return float(np.sqrt(np.mean(1 / information)))
 
 
@@ -108,12 +98,8 @@ def error_over_bound(scheme: Scheme, recipe: Recipe, seed: int) -> float:
     extra_hz = rng.normal(0, 1.0, 4)[made.conditions] + 6.0 * (np.arange(recipe.transients) > 200)
     fids = remove_offsets(made.fids[:, 0], AXES_3T, -extra_hz, rng.normal(0, 0.15, 4)[made.conditions])
     acquisition = acquisition_of(scheme)
-    prepared = prepare(
-        Scan(fids[:, None], AXES_3T, acquisition), [Scan(made.water, AXES_3T, acquisition)], Settings()
-    )
-    return float(np.std(prepared.frequency_hz - made.frequency_hz - extra_hz)) / frequency_bound_hz(
-        made, AXES_3T
-    )
+    prepared = prepare(Scan(fids[:, None], AXES_3T, acquisition), [Scan(made.water, AXES_3T, acquisition)], Settings())
+    return float(np.std(prepared.frequency_hz - made.frequency_hz - extra_hz)) / frequency_bound_hz(made, AXES_3T)
 
 
 def realistic(board: Scoreboard) -> None:
@@ -136,9 +122,7 @@ def realistic(board: Scoreboard) -> None:
 def real_scans() -> None:
     print("Real scans: subtraction artefact in % of choline / GABA+ over Cr")
     for path in sorted(data_folder().glob("*-mega/sub-*/mrs/*_svs.nii.gz")):
-        spectra = {
-            name: prepare(load_scan(path).scan, [], Settings(alignment=name)).spectra for name in ALIGNERS
-        }
+        spectra = {name: prepare(load_scan(path).scan, [], Settings(alignment=name)).spectra for name in ALIGNERS}
         cells = [
             f"{name} {100 * subtraction_artefact(s):.1f} / {fit_peaks(s).estimates['GABA+'].area_ratio_cr:.3f}"
             for name, s in spectra.items()

@@ -24,12 +24,9 @@ def place_voxels(brain: Volume, depth_mm: tuple[float, float], count: int = 40) 
     """Cubes of 30 mm, their centres at random within a range of depths below the brain's surface."""
     solid = ndimage.binary_fill_holes(ndimage.binary_closing(brain.data > 0, iterations=3))
     depth = ndimage.distance_transform_edt(solid, brain.spacing_mm)
-    centres = np.random.default_rng(0).permutation(
-        np.argwhere((depth > depth_mm[0]) & (depth < depth_mm[1]))
-    )[:count]
+    centres = np.random.default_rng(0).permutation(np.argwhere((depth > depth_mm[0]) & (depth < depth_mm[1])))[:count]
     return [
-        np.block([[30 * np.eye(3), centre[:, None]], [np.zeros(3), 1]])
-        for centre in transform(brain.affine, centres)
+        np.block([[30 * np.eye(3), centre[:, None]], [np.zeros(3), 1]]) for centre in transform(brain.affine, centres)
     ]
 
 
@@ -52,9 +49,7 @@ def whole_against_stripped(board: Scoreboard) -> None:
     head, stripped = (read_volume(MRICRON / name) for name in ("ch2.nii.gz", "ch2bet.nii.gz"))
     places = {"deep": place_voxels(stripped, (20, 99)), "near the skull": place_voxels(stripped, (13, 17))}
     reference = segment(stripped).maps
-    ramp = np.tensordot(
-        [0.4, 0.35, 0.25], np.indices(head.data.shape) / np.reshape(head.data.shape, (3, 1, 1, 1)), 1
-    )
+    ramp = np.tensordot([0.4, 0.35, 0.25], np.indices(head.data.shape) / np.reshape(head.data.shape, (3, 1, 1, 1)), 1)
     bias = 1 + 0.3 * np.clip((ramp - ramp[stripped.data > 0].mean()) / np.ptp(ramp[stripped.data > 0]), -1, 1)
     turn = np.eye(4)
     turn[:3, :3] = Rotation.from_rotvec(np.radians(15) * np.array([0.8, 0.36, 0.48])).as_matrix()
@@ -70,12 +65,8 @@ def whole_against_stripped(board: Scoreboard) -> None:
     for label, (image, motion) in cases.items():
         maps = segment(image).maps
         for where, voxels in places.items():
-            gaps = np.abs(
-                fractions([motion @ voxel for voxel in voxels], maps) - fractions(voxels, reference)
-            )
-            board.check(
-                f"{label}, {where}: largest gap (mean {gaps.mean(axis=0).max():.3f})", gaps.max(), high=0.03
-            )
+            gaps = np.abs(fractions([motion @ voxel for voxel in voxels], maps) - fractions(voxels, reference))
+            board.check(f"{label}, {where}: largest gap (mean {gaps.mean(axis=0).max():.3f})", gaps.max(), high=0.03)
 
 
 def cost(board: Scoreboard) -> None:
@@ -85,9 +76,7 @@ def cost(board: Scoreboard) -> None:
         "segment(read_volume(Path(sys.argv[1])));"
         "print(time.perf_counter() - start, open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    output = subprocess.run(
-        [sys.executable, "-c", program, MRICRON / "ch2.nii.gz"], capture_output=True, check=True
-    )
+    output = subprocess.run([sys.executable, "-c", program, MRICRON / "ch2.nii.gz"], capture_output=True, check=True)
     seconds, kib = map(float, output.stdout.split())
     board.check("A 1 mm whole head: seconds", seconds, high=45)
     board.check("A 1 mm whole head: peak GB", kib * 1024 / 1e9, high=2)

@@ -43,9 +43,7 @@ def typical_signal(scheme: Scheme, axes: Axes = AXES_3T) -> Array:
 
 
 def typical_scan(scheme: Scheme, recipe: Recipe, seed: int = 0, axes: Axes = AXES_3T) -> Synthetic:
-    return synthesise(
-        typical_signal(scheme, axes), axes, scheme, CREATINE, WATER, recipe, np.random.default_rng(seed)
-    )
+    return synthesise(typical_signal(scheme, axes), axes, scheme, CREATINE, WATER, recipe, np.random.default_rng(seed))
 
 
 class Scoreboard:
@@ -57,9 +55,7 @@ class Scoreboard:
     def check(self, label: str, value: float, low: float = -np.inf, high: float = np.inf) -> None:
         met = bool(low <= value <= high)
         self.missed += not met
-        target = (
-            f"≤ {high:g}" if np.isinf(low) else f"≥ {low:g}" if np.isinf(high) else f"{low:g} to {high:g}"
-        )
+        target = f"≤ {high:g}" if np.isinf(low) else f"≥ {low:g}" if np.isinf(high) else f"{low:g} to {high:g}"
         print(f"{label:<62}{value:>10.4g}   target {target:<14}{'met' if met else 'MISSED'}", flush=True)
 
     def finish(self) -> None:

@@ -48,9 +48,7 @@ CHALLENGE_AXES = Axes(2048, 1 / 4000, 123.2)
 def separate_fit(analysis: Analysis) -> dict[str, Estimate]:
     assert analysis.modelling
     width_hz = linewidth_hz(analysis.fits["peaks"])
-    return fit_lcm(
-        analysis.prepared.spectra, analysis.modelling.basis, MODELS["separate"], width_hz
-    ).estimates
+    return fit_lcm(analysis.prepared.spectra, analysis.modelling.basis, MODELS["separate"], width_hz).estimates
 
 
 def known_truth(
@@ -62,9 +60,7 @@ def known_truth(
         analysis = analyse(scan, [water], Settings())
         joint = analysis.fits["lcm"].estimates
         single = separate_fit(analysis) if scheme is HERCULES else joint
-        rows.append(
-            [(joint[n].ratio_tcr, joint[n].ratio_tcr_se, single[n].ratio_tcr, truth[n]) for n in targets]
-        )
+        rows.append([(joint[n].ratio_tcr, joint[n].ratio_tcr_se, single[n].ratio_tcr, truth[n]) for n in targets])
     joint_ratio, error, single_ratio, truth_ratio = np.array(rows).transpose(2, 0, 1)
     misses, single_misses = (100 * (ratio / truth_ratio - 1) for ratio in (joint_ratio, single_ratio))
     rms, single_rms = (np.sqrt(np.mean(values**2, axis=0)) for values in (misses, single_misses))
@@ -78,9 +74,7 @@ def known_truth(
             "  single-spectrum fits:",
             ", ".join(f"{name} {value:.1f}" for name, value in zip(targets, single_rms, strict=True)),
         )
-        board.check(
-            f"{label}: mean RMS error, joint over single-spectrum", rms.mean() / single_rms.mean(), high=1
-        )
+        board.check(f"{label}: mean RMS error, joint over single-spectrum", rms.mean() / single_rms.mean(), high=1)
 
 
 def phantom(scheme: Scheme, echo_s: float, amounts: dict[str, float], seed: int) -> dict[str, Estimate]:
@@ -111,17 +105,13 @@ def phantoms(board: Scoreboard) -> None:
         "Asp": 2.0,
         "GABA": 1.5,
     }
-    found = [
-        phantom(MEGA_GSH, 0.13, others | {"GSH": mm}, seed)["GSH"] for seed, mm in enumerate(GSH_PHANTOMS_MM)
-    ]
+    found = [phantom(MEGA_GSH, 0.13, others | {"GSH": mm}, seed)["GSH"] for seed, mm in enumerate(GSH_PHANTOMS_MM)]
     board.check(
         "GSH phantoms: R²",
         np.corrcoef(GSH_PHANTOMS_MM, [one.amplitude for one in found])[0, 1] ** 2,
         low=0.99,
     )
-    board.check(
-        "GSH phantoms: standard errors above 0 at 0 mM", found[0].amplitude / found[0].amplitude_se, high=1.96
-    )
+    board.check("GSH phantoms: standard errors above 0 at 0 mM", found[0].amplitude / found[0].amplitude_se, high=1.96)
     fits = [
         phantom(MEGA_GABA, 0.07, {"NAA": 8.0, "Glu": glu, "Gln": gln, "GABA": gaba}, seed)
         for seed, (glu, gln, gaba) in enumerate(GLX_PHANTOMS_MM)
@@ -134,9 +124,7 @@ def phantoms(board: Scoreboard) -> None:
 def _challenge_fit(stem: str) -> Analysis:
     folder = data_folder() / "fitting-challenge"
     fids = [read_raw(folder / f"{stem}.{kind}")[0][None, None] for kind in ("RAW", "H2O")]
-    scan, water = (
-        Scan(one.astype(np.complex64), CHALLENGE_AXES.resized(one.size), Acquisition(0.03)) for one in fids
-    )
+    scan, water = (Scan(one.astype(np.complex64), CHALLENGE_AXES.resized(one.size), Acquisition(0.03)) for one in fids)
     return analyse(scan, [water], Settings(basis=folder / "basis" / "press3T_30ms.BASIS"))
 
 
@@ -147,16 +135,11 @@ def challenge(board: Scoreboard) -> None:
     for number in range(1, 11):
         estimates = _challenge_fit(f"spectra/dataset{number}").fits["lcm"].estimates
         errors.append(
-            [
-                estimates[n].ratio_tcr / float(answers[row][f"dataset{number}"]) - 1
-                for n, row in CHALLENGE_ROWS.items()
-            ]
+            [estimates[n].ratio_tcr / float(answers[row][f"dataset{number}"]) - 1 for n, row in CHALLENGE_ROWS.items()]
         )
     print(
         "  by metabolite:",
-        ", ".join(
-            f"{n} {e:.1f}" for n, e in zip(CHALLENGE_ROWS, 100 * np.abs(errors).mean(axis=0), strict=True)
-        ),
+        ", ".join(f"{n} {e:.1f}" for n, e in zip(CHALLENGE_ROWS, 100 * np.abs(errors).mean(axis=0), strict=True)),
     )
     board.check("Fitting challenge: mean absolute % error", 100 * np.abs(errors).mean(), high=6.8)
     board.check("Water-scaling test: tCr in mM", water_scaling_mm(), 9.7, 10.3)
@@ -168,9 +151,7 @@ def water_scaling_mm() -> float:
     water = analysis.prepared.water
     assert water
     ratio = analysis.fits["lcm"].estimates["tCr"].amplitude / water_amplitude(water.fid, water.axes)
-    return (
-        ratio * 55_510 * (0.6 * 0.78 * np.exp(-30 / 110) + 0.4 * 0.65 * np.exp(-30 / 80)) / np.exp(-30 / 160)
-    )
+    return ratio * 55_510 * (0.6 * 0.78 * np.exp(-30 / 110) + 0.4 * 0.65 * np.exp(-30 / 80)) / np.exp(-30 / 160)
 
 
 def _real(path: Path) -> Analysis:
@@ -183,19 +164,11 @@ def real_scans(board: Scoreboard) -> None:
         analysis = _real(path)
         joint, alone = analysis.fits["lcm"].estimates["GABA+"], separate_fit(analysis)["GABA+"]
         label = f"{path.parts[-4]} {path.parts[-3]}: joint {joint.ratio_tcr:.3f}, alone {alone.ratio_tcr:.3f}, gap / both SEs"
-        board.check(
-            label, abs(joint.ratio_tcr - alone.ratio_tcr) / (joint.ratio_tcr_se + alone.ratio_tcr_se), high=1
-        )
+        board.check(label, abs(joint.ratio_tcr - alone.ratio_tcr) / (joint.ratio_tcr_se + alone.ratio_tcr_se), high=1)
     for subject, theirs in LCMODEL_PRESS.items():
-        ours = (
-            _real(next((data_folder() / "human-press" / subject).glob("mrs/*_svs.nii.gz")))
-            .fits["lcm"]
-            .estimates
-        )
+        ours = _real(next((data_folder() / "human-press" / subject).glob("mrs/*_svs.nii.gz"))).fits["lcm"].estimates
         for name, value in theirs.items():
-            board.check(
-                f"human-press {subject}: {name}/tCr over LCModel's", ours[name].ratio_tcr / value, 0.85, 1.15
-            )
+            board.check(f"human-press {subject}: {name}/tCr over LCModel's", ours[name].ratio_tcr / value, 0.85, 1.15)
 
 
 if __name__ == "__main__":

@@ -34,10 +34,7 @@ def published_basis() -> Array:
     """FID-A's MEGA-PRESS basis as [node, metabolite, condition, point]. It cannot follow drift."""
     stored = np.load(data_folder() / "reference" / "mega68_basis.npz")
     fids = np.array(
-        [
-            [stored[f"{name.replace('Scy', 'Scyllo')}_{c}"] for c in ("ON", "OFF")]
-            for name in BRAIN_METABOLITES
-        ]
+        [[stored[f"{name.replace('Scy', 'Scyllo')}_{c}"] for c in ("ON", "OFF")] for name in BRAIN_METABOLITES]
     )
     fids = (
         fids
@@ -85,9 +82,7 @@ def acquire(
 ) -> tuple[Scan, Scan]:
     """A scan and its water. Each metabolite gets a shift and a T2 of its own, and editing follows the drift."""
     count, time_s = len(BRAIN_METABOLITES), AXES_3T.time_s
-    own = rotation(rng.normal(0, 0.25, count), AXES_3T) * np.exp(
-        -np.pi * rng.uniform(-0.5, 0.5, (count, 1)) * time_s
-    )
+    own = rotation(rng.normal(0, 0.25, count), AXES_3T) * np.exp(-np.pi * rng.uniform(-0.5, 0.5, (count, 1)) * time_s)
     own *= np.array([amounts.get(name, 0.0) for name in BRAIN_METABOLITES])[:, None]
     at_nodes = np.einsum("nmcp,mp->ncp", basis, own) + extra
     shares = np.linalg.solve(
@@ -95,9 +90,7 @@ def acquire(
     )
     conditions = np.arange(recipe.transients) % len(scheme.conditions)
     signal = np.einsum("nt,ntp->tp", shares, at_nodes[:, conditions])
-    made = synthesise(
-        signal, AXES_3T, scheme, amounts.get("Cr", 8.0) + amounts.get("PCr", 0.0), WATER, recipe, rng
-    )
+    made = synthesise(signal, AXES_3T, scheme, amounts.get("Cr", 8.0) + amounts.get("PCr", 0.0), WATER, recipe, rng)
     return Scan(made.fids, AXES_3T, acquisition), Scan(made.water, AXES_3T, acquisition)
 
 
@@ -107,9 +100,7 @@ def brain_scan(scheme: Scheme, published: bool, seed: int) -> tuple[Scan, Scan, 
     amounts = {name: amount * rng.uniform(0.75, 1.25) for name, amount in BRAIN.items()}
     ppm, width_hz, protons = np.array(BACKGROUND).T
     decays = np.exp(-((np.pi * width_hz[:, None] * AXES_3T.time_s) ** 2) / (4 * np.log(2)))
-    background = (protons * rng.uniform(0.6, 1.4, len(ppm))) @ (
-        rotation(AXES_3T.offset_hz(ppm), AXES_3T) * decays
-    )
+    background = (protons * rng.uniform(0.6, 1.4, len(ppm))) @ (rotation(AXES_3T.offset_hz(ppm), AXES_3T) * decays)
     extra = background + macromolecule_signal(AXES_3T, scheme, amounts, broadening=rng.uniform(0.85, 1.15))
     lineshape = uneven_field(rng, rng.uniform(1.2, 2.4), rng.uniform(2.5, 3.5))
     recipe = replace(Recipe(), drift_hz=rng.uniform(-5, 5), residual_water=10.0, lipid=rng.uniform(0, 0.4))

@@ -55,9 +55,7 @@ def process_file(svs: StrPath, water: Sequence[StrPath] | StrPath = (), **settin
     spectra = analysis.prepared.spectra
     return {
         "metabolites": plain([{name: row.get(name) for name in METABOLITE_COLUMNS} for row in results.rows]),
-        "timecourse": plain(
-            [{name: row.get(name) for name in TIMECOURSE_COLUMNS} for row in results.timecourse]
-        ),
+        "timecourse": plain([{name: row.get(name) for name in TIMECOURSE_COLUMNS} for row in results.timecourse]),
         "quality": plain(results.record),
         "ppm": spectra.axes.ppm,
         "spectra": {name: to_spectrum(fid) for name, fid in spectra.combinations.items()},

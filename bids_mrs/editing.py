@@ -89,9 +89,7 @@ class Claim:
 
 
 def sites_of(lobes: Lobes) -> frozenset[str]:
-    return frozenset(
-        site for site, (low, high) in LOBE_SITES.items() if any(low <= lobe <= high for lobe in lobes)
-    )
+    return frozenset(site for site, (low, high) in LOBE_SITES.items() if any(low <= lobe <= high for lobe in lobes))
 
 
 def schemes_named(choice: str) -> tuple[Scheme, ...]:

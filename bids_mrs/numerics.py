@@ -41,9 +41,7 @@ def smooth_basis(axes: Axes, low_ppm: float, high_ppm: float, spacing_ppm: float
     """Orthonormal columns that span a smooth baseline and the tail of residual water within a band."""
     ppm = axes.ppm[axes.band(low_ppm, high_ppm)]
     tails = (0.5 / (CENTRE_PPM - ppm))[:, None] ** np.arange(1, 5)
-    vectors, strengths, _ = np.linalg.svd(
-        np.hstack([cubic_splines(ppm, spacing_ppm), tails]), full_matrices=False
-    )
+    vectors, strengths, _ = np.linalg.svd(np.hstack([cubic_splines(ppm, spacing_ppm), tails]), full_matrices=False)
     return vectors[:, strengths > 1e-5 * strengths[0]][:, : len(ppm) // 3]
 
 

@@ -16,9 +16,7 @@ QUANTIFYING, TIME, GROUP, FILE_ONLY = "Quantification", "Time courses", "Group l
 
 
 def option(section: str, default: Any, text: str, metavar: str | None = None, **limits: Any) -> Any:
-    return Field(
-        default, description=text, json_schema_extra={"section": section, "metavar": metavar}, **limits
-    )
+    return Field(default, description=text, json_schema_extra={"section": section, "metavar": metavar}, **limits)
 
 
 class _Strict(BaseModel):
@@ -56,12 +54,8 @@ class Settings(_Strict):
     participant_label: tuple[str, ...] = option(
         RUNNING, (), "Process only these participants, with or without sub-.", "LABEL"
     )
-    session_label: tuple[str, ...] = option(
-        RUNNING, (), "Process only these sessions, with or without ses-.", "LABEL"
-    )
-    bids_filter_file: Path | None = option(
-        RUNNING, None, "JSON of pybids filters, under svs, mrsref and t1w.", "FILE"
-    )
+    session_label: tuple[str, ...] = option(RUNNING, (), "Process only these sessions, with or without ses-.", "LABEL")
+    bids_filter_file: Path | None = option(RUNNING, None, "JSON of pybids filters, under svs, mrsref and t1w.", "FILE")
     derivatives: tuple[str, ...] = option(
         RUNNING, (), "More folders to search for tissue maps, as PATH or NAME=PATH.", "PATH"
     )
@@ -70,9 +64,7 @@ class Settings(_Strict):
     )
     dask_scheduler: str | None = option(RUNNING, None, "Run the scans on this Dask cluster.", "ADDRESS")
     cache_dir: Path | None = option(RUNNING, None, "Where simulated bases are kept.", "PATH")
-    skip_bids_validation: bool = option(
-        RUNNING, False, "Do not check the dataset description and file names."
-    )
+    skip_bids_validation: bool = option(RUNNING, False, "Do not check the dataset description and file names.")
     no_reports: bool = option(RUNNING, False, "Write tables and spectra only.")
     overwrite: bool = option(RUNNING, False, "Process scans again even if nothing has changed.")
 
@@ -90,36 +82,26 @@ class Settings(_Strict):
     metabolites: tuple[str, ...] = option(
         SEQUENCE, (), "Simulate these instead of the usual brain metabolites.", "NAME"
     )
-    localisation: Literal["PRESS", "sLASER", "STEAM"] | None = option(
-        SEQUENCE, None, "Override the localisation."
-    )
+    localisation: Literal["PRESS", "sLASER", "STEAM"] | None = option(SEQUENCE, None, "Override the localisation.")
     first_echo_ms: Positive | None = option(SEQUENCE, None, "The first echo time of PRESS.", "MS")
     editing_ms: Positive | None = option(SEQUENCE, None, "The duration of an editing pulse.", "MS")
-    editing_bandwidth_hz: Positive | None = option(
-        SEQUENCE, None, "The width of one lobe at half height.", "HZ"
-    )
+    editing_bandwidth_hz: Positive | None = option(SEQUENCE, None, "The width of one lobe at half height.", "HZ")
     editing_times_ms: tuple[Positive, Positive] | None = option(
         SEQUENCE, None, "The centres of the two editing pulses.", "MS"
     )
-    editing_pulse: Path | None = option(
-        SEQUENCE, None, "The shape of one editing lobe: .pta, .RF or Bruker.", "FILE"
-    )
-    refocusing_bandwidth_hz: Positive | None = option(
-        SEQUENCE, None, "The bandwidth of the refocusing pulses.", "HZ"
-    )
+    editing_pulse: Path | None = option(SEQUENCE, None, "The shape of one editing lobe: .pta, .RF or Bruker.", "FILE")
+    refocusing_bandwidth_hz: Positive | None = option(SEQUENCE, None, "The bandwidth of the refocusing pulses.", "HZ")
     refocusing_pulse: Path | None = option(SEQUENCE, None, "The shape of the refocusing pulses.", "FILE")
     ideal_refocusing: bool = option(SEQUENCE, False, "Simulate without chemical-shift displacement.")
-    fixed_sequence: bool = option(
-        SEQUENCE, False, "Do not let the fit correct the assumed pulses and timings."
-    )
+    fixed_sequence: bool = option(SEQUENCE, False, "Do not let the fit correct the assumed pulses and timings.")
     drift_basis: bool = option(SEQUENCE, False, "Weight the basis by the scan's own frequency history.")
 
     models: tuple[Literal["lcm", "peaks"], ...] = option(
         FITTING, ("lcm", "peaks"), "Which fits to report.", min_length=1
     )
-    lcm_model: Literal[
-        "default", "separate", "oeltzschner", "oeltzschner-single", "quest", "quest-gaussian"
-    ] = option(FITTING, "default", "The linear-combination model.")
+    lcm_model: Literal["default", "separate", "oeltzschner", "oeltzschner-single", "quest", "quest-gaussian"] = option(
+        FITTING, "default", "The linear-combination model."
+    )
     macromolecules: Literal["tied", "baseline", "free", "fixed", "soft", "fixed40"] | None = option(
         FITTING, None, "The treatment of co-edited macromolecules. By default, the model's own."
     )
@@ -131,26 +113,18 @@ class Settings(_Strict):
         QUANTIFYING, None, "GM, WM and CSF for every voxel.", "F"
     )
     no_segmentation: bool = option(QUANTIFYING, False, "Never segment a T1w; use only existing maps.")
-    naa_mmol: Positive = option(
-        QUANTIFYING, 8.0, "The concentration of NAA that naa_referenced assumes.", "MMOL"
-    )
-    calibration: Path | None = option(
-        QUANTIFYING, None, "A TSV of phantom results, for a calibration line.", "FILE"
-    )
+    naa_mmol: Positive = option(QUANTIFYING, 8.0, "The concentration of NAA that naa_referenced assumes.", "MMOL")
+    calibration: Path | None = option(QUANTIFYING, None, "A TSV of phantom results, for a calibration line.", "FILE")
 
     timecourse: tuple[Literal["blocks", "sliding", "cumulative", "events"], ...] = option(
         TIME, (), "Time-resolved analyses. events runs by itself where a scan has an events.tsv."
     )
-    window: int | None = option(
-        TIME, None, "Transients in a window. By default, a quarter of the scan.", "N", ge=1
-    )
+    window: int | None = option(TIME, None, "Transients in a window. By default, a quarter of the scan.", "N", ge=1)
     window_step: int | None = option(
         TIME, None, "Transients between sliding windows. By default, half a window.", "N", ge=1
     )
 
-    site_column: str | None = option(
-        GROUP, None, "The column to harmonise over. By default site, if present.", "NAME"
-    )
+    site_column: str | None = option(GROUP, None, "The column to harmonise over. By default site, if present.", "NAME")
     covariates: tuple[str, ...] | None = option(
         GROUP,
         None,
@@ -162,9 +136,7 @@ class Settings(_Strict):
     )
     learn_macromolecules: bool = option(GROUP, False, "Write a macromolecule basis learnt from the cohort.")
 
-    constants: Constants = option(
-        FILE_ONLY, Constants(), "Replacements for the constants of water referencing."
-    )
+    constants: Constants = option(FILE_ONLY, Constants(), "Replacements for the constants of water referencing.")
     limits: Limits = option(FILE_ONLY, Limits(), "Quality thresholds.")
 
     @field_validator(

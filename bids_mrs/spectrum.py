@@ -118,11 +118,7 @@ def resample(fids: Array, own: Axes, axes: Axes) -> Array:
 
     time_s = axes.time_s * axes.frequency_mhz / own.frequency_mhz
     slow = make_interp_spline(own.time_s, remove_offsets(fids, own, own.offset_hz(2.7)), k=5, axis=-1)
-    return (
-        slow(np.minimum(time_s, own.time_s[-1]))
-        * (time_s <= own.duration_s)
-        * rotation(axes.offset_hz(2.7), axes)
-    )
+    return slow(np.minimum(time_s, own.time_s[-1])) * (time_s <= own.duration_s) * rotation(axes.offset_hz(2.7), axes)
 
 
 @dataclass(frozen=True)

@@ -35,9 +35,7 @@ def template() -> tuple[Volume, Volume]:
 
 def resampled(volume: Volume, spacing_mm: float) -> Volume:
     """The image along the scanner's axes, at a new spacing."""
-    corners = transform(
-        volume.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(volume.data.shape) - 1)
-    )
+    corners = transform(volume.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(volume.data.shape) - 1))
     affine = np.diag([spacing_mm] * 3 + [1.0])
     affine[:3, 3] = corners.min(axis=0)
     shape = tuple(np.ceil(np.ptp(corners, axis=0) / spacing_mm).astype(int) + 1)
@@ -47,9 +45,7 @@ def resampled(volume: Volume, spacing_mm: float) -> Volume:
 
 def onto(volume: Volume, affine: Array, shape: tuple[int, ...]) -> Volume:
     matrix = np.linalg.inv(volume.affine) @ affine
-    return Volume(
-        ndimage.affine_transform(volume.data, matrix, output_shape=shape, order=1, output=np.float32), affine
-    )
+    return Volume(ndimage.affine_transform(volume.data, matrix, output_shape=shape, order=1, output=np.float32), affine)
 
 
 def to_itk(volume: Volume) -> sitk.Image:
@@ -114,26 +110,18 @@ def _search(t1w: Volume, fine: bool) -> tuple[Array, float]:
     """
     brain, mask = template()
     moving = resampled(t1w, 2.0)
-    moving = Volume(
-        np.clip(moving.data, 0, np.quantile(moving.data[foreground(moving.data)], 0.99)), moving.affine
-    )
-    head = transform(
-        moving.affine, np.argwhere(ndimage.binary_opening(foreground(moving.data), iterations=2))
-    )
+    moving = Volume(np.clip(moving.data, 0, np.quantile(moving.data[foreground(moving.data)], 0.99)), moving.affine)
+    head = transform(moving.affine, np.argwhere(ndimage.binary_opening(foreground(moving.data), iterations=2)))
     top_mm = np.quantile(head[:, 2], 0.999)
     crown = np.array([*head[head[:, 2] > top_mm - 90, :2].mean(axis=0), top_mm])
     rim = ndimage.binary_dilation(mask.data > 0, iterations=1)
     points = transform(brain.affine, np.argwhere(rim[::4, ::4, ::4]) * 4)
-    blurred_brain, blurred = (
-        Volume(ndimage.gaussian_filter(one.data, 1.5), one.affine) for one in (brain, moving)
-    )
+    blurred_brain, blurred = (Volume(ndimage.gaussian_filter(one.data, 1.5), one.affine) for one in (brain, moving))
     expected, middle = blurred_brain.at(points), points.mean(axis=0)
 
     def likeness(matrix: Array) -> float:
         return float(
-            np.nan_to_num(
-                np.corrcoef(expected, blurred.at(transform(matrix, points)) + 1e-9 * points[:, 0])[0, 1]
-            )
+            np.nan_to_num(np.corrcoef(expected, blurred.at(transform(matrix, points)) + 1e-9 * points[:, 0])[0, 1])
         )
 
     starts = []
@@ -157,10 +145,7 @@ def register_sessions(fixed: Volume, moving: Volume) -> Array | None:
     fixed, moving = resampled(fixed, spacing_mm), resampled(moving, spacing_mm)
     head = ndimage.binary_dilation(foreground(fixed.data), iterations=3)
     centred = np.eye(4)
-    centres = [
-        transform(one.affine, np.array(ndimage.center_of_mass(foreground(one.data))))
-        for one in (fixed, moving)
-    ]
+    centres = [transform(one.affine, np.array(ndimage.center_of_mass(foreground(one.data)))) for one in (fixed, moving)]
     centred[:3, 3] = centres[1] - centres[0]
     try:
         matrix, metric = _refine(fixed, moving, head, centred, True, [4, 2])

@@ -34,9 +34,7 @@ def segment(t1w: Volume) -> Segmentation:
     image = onto(t1w, grid, shape)
     atlas = template()[1]
     depth = ndimage.distance_transform_edt(atlas.data) - ndimage.distance_transform_edt(1 - atlas.data)
-    depth_mm = (
-        2 * onto(Volume(depth.astype(np.float32) + 50, from_template @ atlas.affine), grid, shape).data - 100
-    )
+    depth_mm = 2 * onto(Volume(depth.astype(np.float32) + 50, from_template @ atlas.affine), grid, shape).data - 100
 
     flat = image.data / _bias_field(image, (depth_mm > 4) & (image.data > 0))
     brain = _extract_brain(flat, depth_mm)
@@ -75,9 +73,7 @@ def _bias_field(image: Volume, mask: Array) -> Array:
     corrector.Execute(small, to_itk(Volume(mask[coarse].astype(np.uint8), affine)))
     logarithm = sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(small)).T
     return np.exp(
-        ndimage.affine_transform(
-            logarithm, np.full(3, 0.25), output_shape=image.data.shape, order=1, mode="nearest"
-        )
+        ndimage.affine_transform(logarithm, np.full(3, 0.25), output_shape=image.data.shape, order=1, mode="nearest")
     )
 
 
@@ -90,9 +86,7 @@ def _extract_brain(flat: Array, depth_mm: Array) -> Array:
     """Keep what is as bright as brain and thickly joined to the template's core, then close the sulci."""
     fluid, grey, white = _tissue_levels(flat[depth_mm > 4])
     smooth = ndimage.gaussian_filter(flat, 0.6)
-    tissue = (
-        (smooth > fluid + 0.4 * (grey - fluid)) & (smooth < white + 1.4 * (white - grey)) & (depth_mm > -8)
-    )
+    tissue = (smooth > fluid + 0.4 * (grey - fluid)) & (smooth < white + 1.4 * (white - grey)) & (depth_mm > -8)
     labels = ndimage.label((_distance_to(~tissue) > BRIDGE_MM) | (tissue & (depth_mm > 10)))[0]
     core = labels == np.argmax(np.bincount(labels[labels > 0]))
     cortex = tissue & (_distance_to(core) <= BRIDGE_MM + 1.5)

@@ -22,26 +22,20 @@ def tissue_fractions(voxel: Array, maps: TissueMaps) -> tuple[dict[str, float] |
     for name in ("GM", "WM", "CSF"):
         own_box, own_mask = (box, mask) if maps[name].same_grid(maps["GM"]) else voxel_mask(voxel, maps[name])
         shares[name] = (
-            float(np.sum(own_mask * maps[name].data[own_box], dtype=float))
-            * maps[name].voxel_mm3
-            / volume_mm3
+            float(np.sum(own_mask * maps[name].data[own_box], dtype=float)) * maps[name].voxel_mm3 / volume_mm3
         )
     covered = sum(shares.values())
     place = "image" if in_image < FULL_COVERAGE else "brain"
     outside = f"{100 * (1 - covered):.0f}% of the voxel lies outside the {place}."
     if covered < LEAST_COVERAGE or shares["GM"] + shares["WM"] < 0.1:
         text = outside if covered < LEAST_COVERAGE else "The voxel holds almost no grey or white matter."
-        return None, [
-            Message(f"voxel-outside-{place}", f"{text} No tissue correction was made. Check its position.")
-        ]
+        return None, [Message(f"voxel-outside-{place}", f"{text} No tissue correction was made. Check its position.")]
     fractions = {name: share / covered for name, share in shares.items()}
     messages = []
     if covered < FULL_COVERAGE:
         messages.append(Message(f"voxel-outside-{place}", f"{outside} The fractions describe the rest."))
     if fractions["CSF"] > MOST_PLAUSIBLE_CSF:
-        text = (
-            f"The voxel is {100 * fractions['CSF']:.0f}% CSF, so the correction is large. Check the overlay."
-        )
+        text = f"The voxel is {100 * fractions['CSF']:.0f}% CSF, so the correction is large. Check the overlay."
         messages.append(Message("fractions-implausible", text))
     return fractions, messages
 
@@ -50,9 +44,7 @@ def compare_with_t1w(maps: TissueMaps, t1w: Volume) -> tuple[list[str], float]:
     """The maps from darkest to brightest, and the share of the T1w's variance in the brain that they explain."""
     grid = maps["GM"]
     stride = max(round((grid.data.size / 100_000) ** (1 / 3)), 1)
-    points = transform(
-        grid.affine, np.indices(grid.data[::stride, ::stride, ::stride].shape).reshape(3, -1).T * stride
-    )
+    points = transform(grid.affine, np.indices(grid.data[::stride, ::stride, ::stride].shape).reshape(3, -1).T * stride)
     shares = np.array([volume.at(points, order=0) for volume in maps.values()], float)
     inside = shares.sum(axis=0) > 0.9
     intensity = t1w.at(points[inside], order=0).astype(float)

@@ -53,9 +53,7 @@ def voxel_mask(voxel: Array, grid: Volume) -> tuple[tuple[slice, ...], Array]:
     mask = np.zeros(centres.shape[1:], np.float32)
     for step in itertools.product(steps, repeat=3):
         sides = zip(centres, to_cube[:3, :3] @ step, ramp, strict=True)
-        mask += np.prod(
-            [np.clip(0.5 + (0.5 - np.abs(c + float(o))) / float(r), 0, 1) for c, o, r in sides], axis=0
-        )
+        mask += np.prod([np.clip(0.5 + (0.5 - np.abs(c + float(o))) / float(r), 0, 1) for c, o, r in sides], axis=0)
     return box, mask / SUBDIVISIONS**3
 
 

@@ -62,9 +62,7 @@ def participant_level(root: Path, output: Path, settings: Settings, verbose: boo
     if set(counts) == {"skipped"}:
         print("error: There is no 1H scan to process.", file=sys.stderr)
         return 2
-    print(
-        f"{', '.join(f'{count} {status}' for status, count in counts.items())}. The results are in {output}"
-    )
+    print(f"{', '.join(f'{count} {status}' for status, count in counts.items())}. The results are in {output}")
     return 1 if counts["error"] else 0
 
 

@@ -22,9 +22,7 @@ def options_page() -> str:
         lines += ["", f"## {section}", "", "| Option | Meaning |", "|---|---|"]
         for option in members:
             value = "{" + ",".join(option.choices) + "}" if option.choices else option.metavar
-            values = [value] * (option.count if isinstance(option.count, int) else 1) + ["..."] * (
-                option.count == "+"
-            )
+            values = [value] * (option.count if isinstance(option.count, int) else 1) + ["..."] * (option.count == "+")
             text = option.help.replace("*", r"\*")
             lines.append(f"| `{' '.join(filter(None, [option.flag, *values]))}` | {text} |")
     return "\n".join(lines) + "\n"
@@ -48,9 +46,7 @@ def _option_input(option: Option) -> dict[str, Any]:
     more |= {"value-choices": option.choices} if option.choices else {}
     more |= {"list": True} if option.count else {}
     more |= (
-        {"min-list-entries": option.count, "max-list-entries": option.count}
-        if isinstance(option.count, int)
-        else {}
+        {"min-list-entries": option.count, "max-list-entries": option.count} if isinstance(option.count, int) else {}
     )
     return _input(option.name, option.help, "String" if option.name == "cache_dir" else kind, **more)
 
@@ -82,7 +78,7 @@ def boutiques_descriptor() -> str:
             "description": build_parser().description,
             "command-line": " ".join(["bids-mrs", *(one["value-key"] for one in inputs)]),
             "inputs": inputs,
-            "output-files": [{"id": "derivatives", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}],
+            "output-files": [{"id": "results", "name": "results", "path-template": "[OUTPUT_DIR]"}],
             "error-codes": [
                 {"code": 1, "description": "At least one scan could not be processed; all others were."},
                 {"code": 2, "description": "Bad usage, or nothing to process."},

@@ -90,13 +90,9 @@ def add_options(parser: argparse.ArgumentParser, wanted: Callable[[Option], bool
                 "metavar": option.metavar,
             }
             details |= {"action": "extend"} if option.count == "+" else {}
-        groups[option.section].add_argument(
-            option.flag, dest=option.name, default=None, help=option.help, **details
-        )
+        groups[option.section].add_argument(option.flag, dest=option.name, default=None, help=option.help, **details)
         if others := {f"--{option.name}", *ALIASES.get(option.name, ())} - {option.flag}:
-            parser.add_argument(
-                *sorted(others), dest=option.name, default=None, help=argparse.SUPPRESS, **details
-            )
+            parser.add_argument(*sorted(others), dest=option.name, default=None, help=argparse.SUPPRESS, **details)
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -111,13 +107,9 @@ def read_config(path: Path) -> dict[str, Any]:
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
     given = {
-        name: value
-        for name, value in vars(arguments).items()
-        if name in Settings.model_fields and value is not None
+        name: value for name, value in vars(arguments).items() if name in Settings.model_fields and value is not None
     }
-    return make_settings(
-        (read_config(arguments.config_file) if arguments.config_file else {}) | given, "Options"
-    )
+    return make_settings((read_config(arguments.config_file) if arguments.config_file else {}) | given, "Options")
 
 
 def run_command(command: Callable[[], int], verbosity: int) -> int:

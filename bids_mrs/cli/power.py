@@ -18,9 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PERCENT",
         help="The SD of one measurement: between people, or within one.",
     )
-    source.add_argument(
-        "--study", type=Path, metavar="OUTPUT_DIR", help="Take the SDs from a study's group level."
-    )
+    source.add_argument("--study", type=Path, metavar="OUTPUT_DIR", help="Take the SDs from a study's group level.")
     parser.add_argument(
         "--effect", type=float, nargs="+", required=True, metavar="PERCENT", help="The change to detect."
     )
@@ -63,11 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
             effect, case["sd_percent"], case["design"], arguments.alpha, arguments.power, arguments.one_sided
         )
 
-    rows = [
-        case | {"effect_percent": effect, "n": size(case, effect)}
-        for case in cases
-        for effect in arguments.effect
-    ]
+    rows = [case | {"effect_percent": effect, "n": size(case, effect)} for case in cases for effect in arguments.effect]
     print(table_text([name for name in COLUMNS if any(name in row for row in rows)], rows), end="")
     if arguments.plot:
         from bids_mrs.report.plots import curves_picture
@@ -77,11 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
             (
                 "Change (%)",
                 label,
-                {
-                    _name(c): (effects, np.array([size(c, e) for e in effects]))
-                    for c in cases
-                    if c["design"] == design
-                },
+                {_name(c): (effects, np.array([size(c, e) for e in effects])) for c in cases if c["design"] == design},
             )
             for design, label in (("between", "People in each group"), ("within", "People measured twice"))
         ]
@@ -90,9 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _name(case: dict[str, Any]) -> str:
-    return f"SD {case['sd_percent']:.3g}%" + (
-        f", {case['duration_s']:.0f} s" if case.get("duration_s") else ""
-    )
+    return f"SD {case['sd_percent']:.3g}%" + (f", {case['duration_s']:.0f} s" if case.get("duration_s") else "")
 
 
 def _study_cases(arguments: argparse.Namespace) -> list[dict[str, Any]]:
@@ -102,9 +90,7 @@ def _study_cases(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         wanted = {"metabolite": arguments.metabolite, "model": arguments.model, "measure": arguments.measure}
         path = arguments.study / f"group_{name}.tsv"
         return (
-            [row for row in read_table(path, tuple(wanted)) if wanted.items() <= row.items()]
-            if path.exists()
-            else []
+            [row for row in read_table(path, tuple(wanted)) if wanted.items() <= row.items()] if path.exists() else []
         )
 
     cases, summary = [], rows_of("summary")
@@ -114,9 +100,9 @@ def _study_cases(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         own = [row for row in own if row["group"] != "all"] or own
         freedom = [int(str(row["n"])) - 1 for row in own]
         if own:
-            variance = sum(
-                f * float(str(row["cv_percent"])) ** 2 for f, row in zip(freedom, own, strict=True)
-            ) / sum(freedom)
+            variance = sum(f * float(str(row["cv_percent"])) ** 2 for f, row in zip(freedom, own, strict=True)) / sum(
+                freedom
+            )
             cases.append({"series": series, "design": "between", "sd_percent": variance**0.5})
     for row in rows_of("duration"):
         for design in ("between", "within"):

@@ -21,10 +21,7 @@ CONVERT_OPTIONS = {
     "scheme": f"The editing scheme: {', '.join(SCHEMES)}.",
     "edit_order": "The order of conditions, as in ON,OFF.",
     "editing_ms": "The duration of an editing pulse.",
-    **{
-        column: f"The participant's {column}, for participants.tsv."
-        for column in ("species", "site", "group")
-    },
+    **{column: f"The participant's {column}, for participants.tsv." for column in ("species", "site", "group")},
 }
 
 
@@ -48,9 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     convert.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="The dataset to make or add to.")
     for name, text in CONVERT_OPTIONS.items():
-        convert.add_argument(
-            "--" + name.replace("_", "-"), type=Path if name in ("water", "t1w") else str, help=text
-        )
+        convert.add_argument("--" + name.replace("_", "-"), type=Path if name in ("water", "t1w") else str, help=text)
     convert.add_argument("--overwrite", action="store_true", help="Replace files that exist.")
     convert.set_defaults(command=_convert)
 
@@ -65,9 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar=("FROM", "TO", "STEP"),
         help="Show editing efficiency over these echo times, in ms.",
     )
-    basis.add_argument(
-        "--t2-ms", type=float, default=150.0, metavar="MS", help="The T2 for the sweep. Default: 150."
-    )
+    basis.add_argument("--t2-ms", type=float, default=150.0, metavar="MS", help="The T2 for the sweep. Default: 150.")
     fit_only = ("basis", "fixed_sequence", "drift_basis")
     add_options(
         basis,
@@ -136,9 +129,7 @@ def _basis(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
     start, stop, step = arguments.te_sweep or (1, 1, 1)
     if not (0 < start <= stop < 1000 and step >= 0.5 and arguments.t2_ms > 0):
-        raise InputError(
-            "--te-sweep takes FROM, TO and STEP in ms, as in 60 160 10; and --t2-ms must be positive."
-        )
+        raise InputError("--te-sweep takes FROM, TO and STEP in ms, as in 60 160 10; and --t2-ms must be positive.")
     scan, scheme = write_scan_basis(arguments.svs_file, arguments.output_dir, settings, arguments.lcmodel)
     if arguments.te_sweep:
         write_sweep(

@@ -44,13 +44,7 @@ class Metric:
         return (flat - (flat @ self.basis * discount) @ self.basis.T).reshape(len(values), -1)
 
     def baseline(self, residual: Array) -> Array:
-        return (
-            (residual * self.weights)
-            @ self.basis
-            * self.absorbed(self.smoothness_ppm)
-            @ self.basis.T
-            / self.weights
-        )
+        return (residual * self.weights) @ self.basis * self.absorbed(self.smoothness_ppm) @ self.basis.T / self.weights
 
     def choose_smoothness(self, rows: Array, others: Array) -> None:
         """Maximise the marginal likelihood, with the rest of the model free to adapt.
@@ -70,9 +64,7 @@ class Metric:
             left = gram - taken @ taken.T
             factor = np.linalg.cholesky(left + 1e-9 * np.diag(gram.diagonal() + 1e-9)).diagonal()
             return float(
-                factor[-1] ** 2
-                + 2 * np.log(factor[:-1]).sum()
-                - rows.shape[1] * np.log(1 - absorbed[2:]).sum()
+                factor[-1] ** 2 + 2 * np.log(factor[:-1]).sum() - rows.shape[1] * np.log(1 - absorbed[2:]).sum()
             )
 
         self.smoothness_ppm = float(min(SMOOTHNESS_PPM, key=cost))

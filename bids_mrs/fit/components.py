@@ -152,17 +152,13 @@ def _broad_terms(scheme: Scheme, axes: Axes, with_macromolecules: bool) -> list[
         if with_macromolecules or not is_macromolecule(name):
             of, ratio, sd = BROAD_RATIOS.get(name, ((), 0.0, 0.0))
             # At long TE coupling and relaxation change the ratios, so they hold only loosely.
-            prior = (
-                Prior(tuple(other + tag for other in of), ratio, sd * (2 if edited else 1)) if of else None
-            )
+            prior = Prior(tuple(other + tag for other in of), ratio, sd * (2 if edited else 1)) if of else None
             fids = {"sum": broad_signal(axes, *peaks)}
             terms.append(Component(name + tag, fids, looseness=3.0, prior=prior, reported=not edited))
     for ppm, width_ppm, sd in MORE_BROAD if with_macromolecules else ():
         fids = {"sum": broad_signal(axes, (ppm, width_ppm, 2.0))}
         prior = Prior(("Cr", "PCr"), 0.0, sd * (1 if edited else SHORT_TE_GAIN))
-        terms.append(
-            Component(f"MM{ppm:.1f}", fids, follows="MM09" + tag, signed=True, prior=prior, reported=False)
-        )
+        terms.append(Component(f"MM{ppm:.1f}", fids, follows="MM09" + tag, signed=True, prior=prior, reported=False))
     return terms
 
 
@@ -170,9 +166,7 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
     """Signals whose size depends on details that no simulation knows: saturation, and unstable lipid."""
     creatine, naa = ("Cr", "PCr"), ("NAA", "NAAG")
 
-    def term(
-        name: str, key: str, fid: Array, of: tuple[str, ...], sd: float, follows: str | None = None
-    ) -> Component:
+    def term(name: str, key: str, fid: Array, of: tuple[str, ...], sd: float, follows: str | None = None) -> Component:
         prior = Prior(of, 0.0, sd)
         return Component(f"{name} ({key})", {key: fid}, None, follows, 3.0, True, prior, False)
 
@@ -182,9 +176,7 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
     for label, peaks in (("broad", ((1.3, 0.3, 2.0),)), ("narrow", ((1.3, 0.16, 2.0), (0.9, 0.16, 0.4)))):
         for degrees in (0, 90):
             lipid = broad_signal(axes, *peaks) * np.exp(1j * np.radians(degrees))
-            terms.append(
-                term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, 1.0, f"Lipid, {label}, 0° (sum)")
-            )
+            terms.append(term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, 1.0, f"Lipid, {label}, 0° (sum)"))
     for key in list(scheme.combinations)[1:]:
         if key == "diffGABA":
             terms.append(term("NAA", key, acetyl, naa, 0.03, "NAA"))

@@ -50,17 +50,11 @@ class Engine:
         return Metric(1 / sd, self.ppm, self.model.baseline, smoothness_ppm)
 
     def _parts(self, values: Array) -> Array:
-        return (
-            values.real[..., None, :]
-            if self.model.real_only
-            else np.stack([values.real, values.imag], axis=-2)
-        )
+        return values.real[..., None, :] if self.model.real_only else np.stack([values.real, values.imag], axis=-2)
 
     def _whiten(self, values: Array, metrics: list[Metric]) -> Array:
         """[combination, row, point] to [row, value]."""
-        return np.hstack(
-            [metric.whiten(self._parts(rows)) for metric, rows in zip(metrics, values, strict=True)]
-        )
+        return np.hstack([metric.whiten(self._parts(rows)) for metric, rows in zip(metrics, values, strict=True)])
 
     def _target(self, at: Evaluation) -> Array:
         return self.data - self.subtracted - self.signal.observe(at.artefact)
@@ -119,17 +113,13 @@ class Engine:
         return self._target(state.at) - state.amplitudes @ state.at.columns
 
     def baselines(self, state: State) -> Array:
-        parts = np.array(
-            [m.baseline(r) for m, r in zip(self.metrics, self._parts(self.remainder(state)), strict=True)]
-        )
+        parts = np.array([m.baseline(r) for m, r in zip(self.metrics, self._parts(self.remainder(state)), strict=True)])
         return parts[:, 0] + (0 if self.model.real_only else 1j * parts[:, 1])
 
     def _set_priors(self, amplitudes: Array) -> None:
         names = np.array([component.name for component in self.components])
         scale = amplitudes[np.isin(names, ("Cr", "PCr"))].sum()
-        scale = max(
-            scale, 0.3 * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12
-        )
+        scale = max(scale, 0.3 * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12)
         rows = []
         for component in self.components:
             if prior := component.prior:
@@ -165,9 +155,7 @@ class Engine:
         whitened = [self._whiten(rows[[index]], [metric]) for index, metric in enumerate(self.metrics)]
         grams = [one @ one.T for one in whitened]
         for index, metric in enumerate(self.metrics):
-            metric.choose_smoothness(
-                self._parts(rows[index]), priors + sum(grams[:index] + grams[index + 1 :])
-            )
+            metric.choose_smoothness(self._parts(rows[index]), priors + sum(grams[:index] + grams[index + 1 :]))
 
     def _start(self, width_hz: float) -> Array:
         names = [parameter.name for parameter in self.signal.parameters]

@@ -19,9 +19,7 @@ MODEL_ERROR = 0.015
 LEAST_CREATINE_SD = 4.0
 
 
-def fit_lcm(
-    spectra: Spectra, basis: Basis, model: Model = MODELS["default"], width_hz: float = np.nan
-) -> Fit:
+def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], width_hz: float = np.nan) -> Fit:
     """Fit the combinations that the basis covers. `width_hz` is a first guess at the linewidth."""
     keys = [key for key in spectra.scheme.combinations if key in basis.signals]
     scale = spectra.axes.width_scale
@@ -52,13 +50,10 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
         estimates.pop("GABA+", None)
 
     def by_key(fitted: Array) -> dict[str, Array]:
-        return dict(
-            zip(keys, scale * np.pad(fitted, ((0, 0), (0, spectra.axes.points - axes.points))), strict=True)
-        )
+        return dict(zip(keys, scale * np.pad(fitted, ((0, 0), (0, spectra.axes.points - axes.points))), strict=True))
 
     metabolite = [
-        not is_macromolecule(c.name) and (c.basis_index is not None or c.follows in ("NAA", "Cr"))
-        for c in components
+        not is_macromolecule(c.name) and (c.basis_index is not None or c.follows in ("NAA", "Cr")) for c in components
     ]
     return Fit(
         estimates,
@@ -100,8 +95,7 @@ def _estimates(engine: Engine, state: State, residuals: Array, scale: float) -> 
             metabolite=name,
             model="lcm",
             amplitude=amplitude * scale,
-            amplitude_se=scale
-            * float(np.sqrt(weights @ covariance @ weights + (MODEL_ERROR * amplitude) ** 2)),
+            amplitude_se=scale * float(np.sqrt(weights @ covariance @ weights + (MODEL_ERROR * amplitude) ** 2)),
             ratio_tcr=ratio,
             ratio_tcr_se=float(
                 np.sqrt(gradient @ covariance @ gradient + (MODEL_ERROR * ratio * (name != "tCr")) ** 2)
@@ -119,12 +113,9 @@ def _name_gaba(estimates: dict[str, Estimate], basis: Basis, axes: Axes, model: 
         return estimates
     gaba = estimates.pop("GABA")
     if model.macromolecules == "fixed40":
-        factor = 1 + 0.4 * edited_area(
-            basis.signals["diffGABA"][basis.names.index("GABA"), : axes.points], axes
-        )
+        factor = 1 + 0.4 * edited_area(basis.signals["diffGABA"][basis.names.index("GABA"), : axes.points], axes)
         scaled: dict[str, Any] = {
-            key: getattr(gaba, key) * factor
-            for key in ("amplitude", "amplitude_se", "ratio_tcr", "ratio_tcr_se")
+            key: getattr(gaba, key) * factor for key in ("amplitude", "amplitude_se", "ratio_tcr", "ratio_tcr_se")
         }
         estimates |= {"GABA": gaba, "GABA+": replace(gaba, metabolite="GABA+", **scaled)}
     return estimates
@@ -137,8 +128,7 @@ def _baseline_fids(engine: Engine, baselines: Array) -> Array:
         return np.zeros((len(baselines), axes.points), complex)
     outside = np.maximum(axes.ppm[band][0] - axes.ppm, axes.ppm - axes.ppm[band][-1]).clip(0)
     return to_fid(
-        np.pad(baselines, ((0, 0), (band.start, axes.points - band.stop)), "edge")
-        * np.exp(-((outside / 0.3) ** 2))
+        np.pad(baselines, ((0, 0), (band.start, axes.points - band.stop)), "edge") * np.exp(-((outside / 0.3) ** 2))
     )
 
 
@@ -155,9 +145,7 @@ def _model_fids(engine: Engine, state: State, baselines: Array) -> Array:
     return signals + state.at.artefact + _baseline_fids(engine, baselines)
 
 
-def _curves(
-    key: str, index: int, engine: Engine, state: State, fid: Array, baselines: Array, scale: float
-) -> Curves:
+def _curves(key: str, index: int, engine: Engine, state: State, fid: Array, baselines: Array, scale: float) -> Curves:
     """The fit, smoothly interpolated for the eye."""
     axes = engine.signal.axes
     signals = _turned(engine, state, state.amplitudes[:, None] * state.at.fids[index]) * scale
@@ -181,18 +169,14 @@ def _details(engine: Engine, state: State, keys: list[str], residuals: Array) ->
     excess = np.clip(residuals.real.var(axis=1) - engine.noise**2, 0, None)
     details = {
         "Combinations": keys,
-        "ParameterCount": len(values)
-        + len(engine.components)
-        + 2 * len(keys) * (engine.model.baseline == "line"),
+        "ParameterCount": len(values) + len(engine.components) + 2 * len(keys) * (engine.model.baseline == "line"),
         "ResidualOverNoise": dict(zip(keys, residuals.real.std(axis=1) / engine.noise, strict=True)),
         "ResidualPercent": 100 * float(np.sqrt(excess.max()) / np.abs(engine.data).max()),
         "SharedParameters": {name: value for name, value in values.items() if " of " not in name},
         "Converged": engine.converged,
     }
     if engine.model.baseline == "splines":
-        details["BaselineSmoothnessPpm"] = {
-            k: m.smoothness_ppm for k, m in zip(keys, engine.metrics, strict=True)
-        }
+        details["BaselineSmoothnessPpm"] = {k: m.smoothness_ppm for k, m in zip(keys, engine.metrics, strict=True)}
     return details
 
 
@@ -203,19 +187,14 @@ def _messages(engine: Engine, state: State, estimates: dict[str, Estimate]) -> l
     stuck = [
         parameter.name.replace("²", "")
         for parameter, value in zip(engine.signal.parameters, state.at.theta, strict=True)
-        if (value >= parameter.high
-        and "idth" in parameter.name
-        and " of " not in parameter.name)
-        or (parameter.telling
-        and not parameter.low < value < parameter.high)
+        if (value >= parameter.high and "idth" in parameter.name and " of " not in parameter.name)
+        or (parameter.telling and not parameter.low < value < parameter.high)
     ]
     if stuck:
         messages.append(Message("fit-on-bound", f"The model fit ended on a limit of: {', '.join(stuck)}."))
     if absent := [name for name, estimate in estimates.items() if estimate.amplitude == 0]:
         messages.append(
-            Message(
-                "amplitude-zero", f"Not detected, and so at their bound of 0: {', '.join(absent)}.", "info"
-            )
+            Message("amplitude-zero", f"Not detected, and so at their bound of 0: {', '.join(absent)}.", "info")
         )
     return messages
 

@@ -86,10 +86,7 @@ class RealSpectrum:
         columns, amounts = solve(shape)
         count = len(columns) - len(polynomials)
         bounded = np.minimum(shape - lowest, highest - shape) < 1e-3 * span
-        slopes = [
-            amounts[:count] @ (peaks(hz, shape + step) - columns[:count]) * 1e5
-            for step in 1e-5 * np.diag(span)
-        ]
+        slopes = [amounts[:count] @ (peaks(hz, shape + step) - columns[:count]) * 1e5 for step in 1e-5 * np.diag(span)]
         jacobian = np.vstack([columns, np.array(slopes)[~bounded]]) * weights
         covariance = np.linalg.pinv(jacobian @ jacobian.T, hermitian=True)[:count, :count] * self.redundancy
         curves = scale * amounts[:, None] * columns

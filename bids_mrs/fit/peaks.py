@@ -55,17 +55,13 @@ def fit_peaks(
     turn = np.exp(-1j * peaks[0].fit.shape[2]) if is_clear else 1.0
     for target, combination in spectra.scheme.targets.items():
         difference = RealSpectrum(turn * spectra.combinations[combination], axes, broadening)
-        peaks += (
-            _gaba_and_glx(difference, target) if target.startswith("GABA") else [_EDITED[target](difference)]
-        )
+        peaks += _gaba_and_glx(difference, target) if target.startswith("GABA") else [_EDITED[target](difference)]
     estimates = {peak.name: _estimate(peak, broadening, efficiency) for peak in peaks}
     creatine = estimates["tCr"]
     if creatine.snr > 3 and creatine.amplitude > 3 * creatine.amplitude_se:
         estimates = {name: _relative(estimate, creatine) for name, estimate in estimates.items()}
     messages = [
-        Message(
-            "fit-on-bound", f"The peak fit of {peak.name} ended on a limit of its position or width.", "info"
-        )
+        Message("fit-on-bound", f"The peak fit of {peak.name} ended on a limit of its position or width.", "info")
         for peak in peaks
         if peak.fit.bounded[peak.parameters].any()
     ]
@@ -74,10 +70,7 @@ def fit_peaks(
         estimates["H2O"] = _estimate(peaks[-1], 2.0 / water[1].duration_s, efficiency)
     fits = {id(peak.fit): peak.fit for peak in peaks}
     titles = {key: " and ".join(peak.name for peak in peaks if peak.fit is fit) for key, fit in fits.items()}
-    curves = [
-        Curves(titles[k], f.ppm, f.data, f.peaks.sum(axis=0) + f.baseline, f.baseline)
-        for k, f in fits.items()
-    ]
+    curves = [Curves(titles[k], f.ppm, f.data, f.peaks.sum(axis=0) + f.baseline, f.baseline) for k, f in fits.items()]
     return Fit(
         estimates,
         curves,
@@ -135,9 +128,7 @@ def _creatine_and_choline(off: RealSpectrum) -> list[_Peak]:
 
 def _naa(off: RealSpectrum) -> _Peak:
     limits = [_near(off, NAA_PPM, 0.06), _width(off, 2, 9, 35), (-0.8, 0.0, 0.8)]
-    return _Peak(
-        "tNAA", off.fit((1.75, 2.25), lambda hz, s: lorentzian(hz, s[:1], s[1], s[2]), limits), [0], [0, 1]
-    )
+    return _Peak("tNAA", off.fit((1.75, 2.25), lambda hz, s: lorentzian(hz, s[:1], s[1], s[2]), limits), [0], [0, 1])
 
 
 def _gaussians(hz: Array, shape: Array) -> Array:
@@ -190,11 +181,7 @@ def glx_doublet_bound_percent(difference: Array, axes: Axes) -> float:
     spectrum = RealSpectrum(difference, axes, 0.0)
 
     def doublet(hz: Array, shape: Array) -> Array:
-        return lorentzian(hz, shape[0] + np.array([-0.5, 0.5]) * GLX_SPLITTING_HZ, shape[1]).mean(axis=0)[
-            None
-        ]
+        return lorentzian(hz, shape[0] + np.array([-0.5, 0.5]) * GLX_SPLITTING_HZ, shape[1]).mean(axis=0)[None]
 
     fit = spectrum.fit((3.45, 4.05), doublet, [_near(spectrum, 3.75, 0.04), _width(spectrum, 1, 6, 25)])
-    return (
-        100 * fit.area_sd([0], max(fit.noise, fit.residual_sd)) / fit.areas[0] if fit.areas[0] > 0 else np.inf
-    )
+    return 100 * fit.area_sd([0], max(fit.noise, fit.residual_sd)) / fit.areas[0] if fit.areas[0] > 0 else np.inf

@@ -68,7 +68,7 @@ class SignalModel:
     def _shared_functions(self, basis_width_hz: float) -> Array:
         t, scale, mhz = self.axes.time_s, self.axes.width_scale, self.axes.frequency_mhz
         lineshape = self.model.lineshape
-        functions = {Parameter("shift", np.inf, -0.08 * mhz, 0.08 * mhz): 2j * np.pi * t}
+        functions: dict[Parameter, Array] = {Parameter("shift", np.inf, -0.08 * mhz, 0.08 * mhz): 2j * np.pi * t}
         if lineshape != "gaussian":
             functions[Parameter("Lorentzian width", np.inf, -basis_width_hz, 30 * scale, False)] = -np.pi * t
         if lineshape != "lorentzian":
@@ -91,17 +91,13 @@ class SignalModel:
         steps = self.axes.time_s * width_hz / RIPPLE_SPACING
         bumps = np.exp(-((steps - np.arange(1, RIPPLES + 1)[:, None]) ** 2)) * np.tanh(steps**2)
         for kind in ("lineshape", "asymmetry"):
-            self.parameters += [
-                Parameter(f"{kind} {n + 1}", RIPPLE_SD, -2.0, 2.0, False) for n in range(RIPPLES)
-            ]
+            self.parameters += [Parameter(f"{kind} {n + 1}", RIPPLE_SD, -2.0, 2.0, False) for n in range(RIPPLES)]
         return np.vstack([bumps, 1j * bumps])
 
     def _own_functions(self, leaders: list[Component]) -> Array:
         t, model = self.axes.time_s, self.model
         width_sd = model.width_sd_hz * self.axes.width_scale**0.7
-        damping = (
-            (width_sd * 8, -GAUSSIAN * t**2) if model.lineshape == "gaussian" else (width_sd, -np.pi * t)
-        )
+        damping = (width_sd * 8, -GAUSSIAN * t**2) if model.lineshape == "gaussian" else (width_sd, -np.pi * t)
         kinds = {
             "shift": (model.shift_sd_ppm * self.axes.frequency_mhz, 2j * np.pi * t),
             "width": damping,
@@ -112,29 +108,21 @@ class SignalModel:
             for leader in leaders:
                 spread = sd * leader.looseness
                 # A line may not narrow so far that its signal grows with time.
-                lowest = (
-                    -min(6 * spread, 4 * sd if model.adaptive else sd) if kind == "width" else -6 * spread
-                )
+                lowest = -min(6 * spread, 4 * sd if model.adaptive else sd) if kind == "width" else -6 * spread
                 telling = leader.reported and leader.looseness == 1 and kind != "width"
-                self.parameters.append(
-                    Parameter(f"{kind} of {leader.name}", spread, lowest, 8 * spread, telling)
-                )
+                self.parameters.append(Parameter(f"{kind} of {leader.name}", spread, lowest, 8 * spread, telling))
         return np.array([function for _, function in kinds.values()], complex)
 
     def _variations(self, components: list[Component], basis: Basis, keys: list[str]) -> tuple[Array, Array]:
         """The powers and the terms of the polynomial in the sequence's doubts."""
         if basis.variations is None or not self.model.adaptive:
             return np.zeros((0, 0), int), np.zeros((0, *self.signals.shape), np.complex64)
-        self.parameters += [
-            Parameter(one.name, one.sd, *one.bounds, False) for one in basis.variations.doubts
-        ]
+        self.parameters += [Parameter(one.name, one.sd, *one.bounds, False) for one in basis.variations.doubts]
         terms = np.zeros((len(basis.variations.terms), *self.signals.shape), np.complex64)
         combinations = [list(basis.signals).index(key) for key in keys]
         for row, component in enumerate(components):
             if component.basis_index is not None:
-                terms[:, :, row] = basis.variations.terms[
-                    :, combinations, component.basis_index, : self.axes.points
-                ]
+                terms[:, :, row] = basis.variations.terms[:, combinations, component.basis_index, : self.axes.points]
         return basis.variations.powers, terms
 
     def _artefacts(self, keys: list[str], total: Array) -> Array:
@@ -143,9 +131,7 @@ class SignalModel:
         for index, key in enumerate(keys):
             if key != "sum" and self.model.adaptive:
                 only = (np.arange(len(keys)) == index)[:, None]
-                smooth = total[: self.axes.points] * np.exp(
-                    -((self.axes.time_s * self.axes.width_scale / 0.35) ** 4)
-                )
+                smooth = total[: self.axes.points] * np.exp(-((self.axes.time_s * self.axes.width_scale / 0.35) ** 4))
                 fids += [only * 1j * smooth, only * 2j * np.pi * self.axes.time_s * smooth]
                 self.parameters.append(Parameter(f"phase error in {key}", 0.01, -0.3, 0.3))
                 self.parameters.append(Parameter(f"frequency error in {key}", 0.1, -3.0, 3.0))
@@ -153,9 +139,7 @@ class SignalModel:
 
     def observe(self, fids: Array) -> Array:
         """The points that are fitted."""
-        return (
-            fids[..., FIRST_TIME_POINT:] if self.band is None else band_spectrum(fids, self.axes, self.band)
-        )
+        return fids[..., FIRST_TIME_POINT:] if self.band is None else band_spectrum(fids, self.axes, self.band)
 
     def _split(self, theta: Array) -> list[Array]:
         sizes = [len(self.shared), len(self.ripples), len(self.own) * len(self.groups)]
@@ -174,16 +158,12 @@ class SignalModel:
         decay, decay_slopes = self._lineshape(shared, ripples)
         exponent = (own.reshape(len(self.own), -1) @ self.membership).T @ self.own
         envelopes = np.exp(np.minimum(exponent.real, 5.0).astype(np.float32)) * _phasor(exponent.imag)
-        signals = self.signals + np.tensordot(
-            (varied**self.powers).prod(axis=1).astype(np.complex64), self.terms, 1
-        )
+        signals = self.signals + np.tensordot((varied**self.powers).prod(axis=1).astype(np.complex64), self.terms, 1)
         bare = signals * envelopes
         fids = bare * decay
         turn = 1.0 if self.tilt is None else np.exp(tilt[0] * self.tilt)
         artefact = np.tensordot(artefacts, self.artefacts, 1)
-        return Evaluation(
-            theta, envelopes * decay, decay_slopes, bare, fids, self.observe(fids) * turn, artefact, turn
-        )
+        return Evaluation(theta, envelopes * decay, decay_slopes, bare, fids, self.observe(fids) * turn, artefact, turn)
 
     def slopes(self, at: "Evaluation", amplitudes: Array) -> Array:
         """The derivatives of the whole model, as [combination, parameter, point]."""

@@ -28,9 +28,7 @@ FIELD_TOLERANCE = 0.06
 PROBE_HZ = 2.0
 
 
-def adapt_basis(
-    stored: list[StoredSignal], scheme: Scheme, axes: Axes, label: str
-) -> tuple[Basis, list[Message]]:
+def adapt_basis(stored: list[StoredSignal], scheme: Scheme, axes: Axes, label: str) -> tuple[Basis, list[Message]]:
     """Files differ in sampling, handedness, centre and scale. The creatine or NAA singlet settles the last three."""
     stored = [signal for signal in stored if signal.name.lower() not in NOT_FITTED]
     if not stored:
@@ -45,9 +43,7 @@ def adapt_basis(
             f"The signals of the basis {label} differ in length or dwell time. Export them alike.",
             "bad-basis",
         )
-    parts = {
-        part: np.zeros((len(names), own_axes.points), complex) for part in {signal.part for signal in stored}
-    }
+    parts = {part: np.zeros((len(names), own_axes.points), complex) for part in {signal.part for signal in stored}}
     for signal in stored:
         parts[signal.part][names.index(signal.name)] = signal.fid
     signals = _as_combinations(parts, names, scheme, label)
@@ -65,9 +61,7 @@ def completed(own: Basis, simulated: Basis) -> Basis:
     """Add what a user's basis lacks: the metabolites, if it has only macromolecules; else the sum."""
     if all(map(is_macromolecule, own.names)):
         blank = np.zeros((len(own.names), own.axes.points))
-        signals = {
-            key: np.vstack([fids, own.signals.get(key, blank)]) for key, fids in simulated.signals.items()
-        }
+        signals = {key: np.vstack([fids, own.signals.get(key, blank)]) for key, fids in simulated.signals.items()}
         padding = ((0, 0), (0, 0), (0, len(own.names)), (0, 0))
         variations = simulated.variations and replace(
             simulated.variations, terms=np.pad(simulated.variations.terms, padding)
@@ -138,15 +132,12 @@ def _oriented(fids: Array, names: tuple[str, ...], axes: Axes) -> Array:
         if anchor := _anchor(candidate, names):
             fine, spectrum = broadened_spectrum(_without_water(anchor[1], axes), axes, PROBE_HZ)
             moved_hz = (fine.ppm[np.argmax(np.abs(spectrum))] - ANCHORS[anchor[0]]) * axes.frequency_mhz
-        moved = remove_offsets(
-            candidate, axes, moved_hz if abs(moved_hz) > 0.012 * axes.frequency_mhz else 0.0
-        )
+        moved = remove_offsets(candidate, axes, moved_hz if abs(moved_hz) > 0.012 * axes.frequency_mhz else 0.0)
         power = np.abs(to_spectrum(moved[0] * np.exp(-np.pi * PROBE_HZ * axes.time_s))) ** 2
         # A basis centred on water needs no move, and that breaks a tie.
         options.append(
             (
-                power[:, axes.band(1.85, 4.2)].sum()
-                * (1.05 if abs(moved_hz) < 0.3 * axes.frequency_mhz else 1),
+                power[:, axes.band(1.85, 4.2)].sum() * (1.05 if abs(moved_hz) < 0.3 * axes.frequency_mhz else 1),
                 moved,
             )
         )
@@ -161,9 +152,7 @@ def _scaled(
     if anchor is None:
         if not all(map(is_macromolecule, names)):
             messages.append(
-                Message(
-                    "basis-scale", "The basis has no Cr or NAA to check its scale by. A proton is taken as 1."
-                )
+                Message("basis-scale", "The basis has no Cr or NAA to check its scale by. A proton is taken as 1.")
             )
         return fids, 0.0
     name, fid = anchor
@@ -173,11 +162,7 @@ def _scaled(
     top = peak[np.argmax(np.abs(peak))]
     absorption = (peak * abs(top) / top).real
     width_hz = np.sum(absorption > abs(top) / 2) / fine.duration_s
-    area = (
-        absorption.sum()
-        / fine.duration_s
-        / (2 / np.pi * np.arctan(2 * reach_ppm * axes.frequency_mhz / width_hz))
-    )
+    area = absorption.sum() / fine.duration_s / (2 / np.pi * np.arctan(2 * reach_ppm * axes.frequency_mhz / width_hz))
     saturated = (name == "NAA" and fids.shape[0] > 1) or not has_sum
     factor = (1.5 if saturated else 3.0) / area
     if abs(top) * width_hz < 0.3 * area or not 0 < factor < np.inf:
@@ -205,8 +190,4 @@ def _without_water(fid: Array, axes: Axes) -> Array:
     height = np.abs(to_spectrum(fid * np.exp(-np.pi * PROBE_HZ * axes.time_s)))
     tail = np.abs(fid[-len(fid) // 8 :])
     measured = np.abs(np.diff(fid[-len(fid) // 8 :], 4)).mean() > 5 * tail.mean()  # only noise is that rough
-    return (
-        remove_water(fid, axes)
-        if measured and height[axes.band(4.6, 4.9)].max() > 5 * np.median(height)
-        else fid
-    )
+    return remove_water(fid, axes) if measured and height[axes.band(4.6, 4.9)].max() > 5 * np.median(height) else fid

@@ -41,6 +41,4 @@ def water_amplitude(fid: Array, axes: Axes) -> float:
     fallen = np.flatnonzero(magnitude[first:] < 0.6 * np.median(magnitude[first : first + 5]))
     count = int(np.clip(fallen[0] if len(fallen) else axes.points, 10, max(0.04 / axes.dwell_s, 10)))
     used = slice(first, first + count)
-    return (
-        float(np.exp(np.polyfit(axes.time_s[used], np.log(magnitude[used] + 1e-30), 2)[-1])) / WATER_PROTONS
-    )
+    return float(np.exp(np.polyfit(axes.time_s[used], np.log(magnitude[used] + 1e-30), 2)[-1])) / WATER_PROTONS

@@ -16,9 +16,7 @@ CRITICAL = ("EchoTime", "RepetitionTime", "EditingPulseMs", "EditingLobesPpm", "
 UNEVEN_SHARE = 0.25
 
 
-def protocol_audit(
-    study: Study, stored: list[StoredScan], site: str | None
-) -> tuple[pd.DataFrame, list[Message]]:
+def protocol_audit(study: Study, stored: list[StoredScan], site: str | None) -> tuple[pd.DataFrame, list[Message]]:
     """A row for each value of each acquisition parameter that is not the same throughout a series."""
     records = {scan.stem: scan.record for scan in stored}
     rows, messages = [], []
@@ -33,9 +31,7 @@ def protocol_audit(
             for index, record in enumerate(own):
                 value = record["Acquisition"].get(parameter)
                 by_value[
-                    "not given"
-                    if value is None
-                    else str(sorted(value) if parameter == "VoxelSize" else value)
+                    "not given" if value is None else str(sorted(value) if parameter == "VoxelSize" else value)
                 ].append(index)
             differing += [parameter] * (len(by_value) > 1 and parameter in CRITICAL)
             for value, indices in by_value.items() if len(by_value) > 1 else ():
@@ -60,9 +56,7 @@ def protocol_audit(
     if processed.series.nunique() > 1:
         text = f"There are {processed.series.nunique()} series of different region or sequence. Each is analysed apart."
         messages.append(Message("several-series", text, "info"))
-    return pd.DataFrame(rows, columns=list(PROTOCOL_COLUMNS)), messages + _processing_differences(
-        processed, records
-    )
+    return pd.DataFrame(rows, columns=list(PROTOCOL_COLUMNS)), messages + _processing_differences(processed, records)
 
 
 def _listed(values: pd.Series) -> str:
@@ -83,9 +77,7 @@ def _processing_differences(scans: pd.DataFrame, records: dict[str, dict]) -> li
     for series, own in scans.groupby("series"):
         settings = [records[stem]["Settings"] for stem in own.scan]
         names = [
-            name
-            for name in settings[0]
-            if len({json.dumps(one.get(name), sort_keys=True) for one in settings}) > 1
+            name for name in settings[0] if len({json.dumps(one.get(name), sort_keys=True) for one in settings}) > 1
         ]
         if names:
             messages.append(
@@ -110,6 +102,4 @@ def uneven_exclusions(scans: pd.DataFrame, column: str) -> list[Message]:
         f"{name} {lost} of {total}"
         for name, lost, total in zip(counts.index, counts[True], counts.sum(axis=1), strict=True)
     )
-    return [
-        Message("exclusions-uneven", f"Excluded scans fall unevenly on {column}: {listed} (p = {p:.2g}).")
-    ]
+    return [Message("exclusions-uneven", f"Excluded scans fall unevenly on {column}: {listed} (p = {p:.2g}).")]

@@ -32,12 +32,8 @@ def check_design(sites: pd.Series, participants: pd.Series, covariates: pd.DataF
         column = covariates[[name]]
         matrix = column if column[name].dtype == float else pd.get_dummies(column, dtype=float)
         matrix = matrix.loc[:, matrix.nunique() > 1]
-        if (
-            1 - (matrix - matrix.groupby(sites).transform("mean")).var() / matrix.var() > MOST_CONFOUNDING
-        ).any():
-            raise InputError(
-                f"site is confounded with {name}, so removing site effects would remove its effect too"
-            )
+        if (1 - (matrix - matrix.groupby(sites).transform("mean")).var() / matrix.var() > MOST_CONFOUNDING).any():
+            raise InputError(f"site is confounded with {name}, so removing site effects would remove its effect too")
     design = np.hstack([pd.get_dummies(sites, dtype=float), covariate_matrix(covariates)])
     if np.linalg.matrix_rank(design) < design.shape[1] or len(design) < design.shape[1] + 2:
         raise InputError("site and the covariates are confounded, or too many for so few scans")
@@ -113,8 +109,7 @@ def variance_shares(values: pd.Series, vendors: pd.Series, sites: pd.Series) -> 
     within = ((values - cell_means) ** 2).sum() / (count - len(sizes))
     nested = ((sizes**2).groupby(level=0).sum() / vendor_sizes).sum()
     site = max(
-        (((cell_means - vendor_means) ** 2).sum() - (len(sizes) - len(vendor_sizes)) * within)
-        / (count - nested),
+        (((cell_means - vendor_means) ** 2).sum() - (len(sizes) - len(vendor_sizes)) * within) / (count - nested),
         0.0,
     )
     vendor = 0.0

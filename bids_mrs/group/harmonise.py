@@ -37,9 +37,7 @@ def harmonise(study: Study, site: str, covariates: list[str]) -> list[Message]:
         except InputError as error:
             level: Level = "info" if known[site].nunique() == 1 else "warn"
             messages.append(
-                Message(
-                    "harmonisation-refused", f"{series} was not harmonised: {str(error).rstrip('.')}.", level
-                )
+                Message("harmonisation-refused", f"{series} was not harmonised: {str(error).rstrip('.')}.", level)
             )
             continue
         matrix = covariate_matrix(design).to_numpy(float)

@@ -168,9 +168,7 @@ def trend(rows: pd.DataFrame, factor: str, mixed: bool) -> list[Result]:
                 return results
         slope, statistic = fit.fe_params[1] * scale, fit.tvalues[1]
         p = 2 * stats.t.sf(abs(statistic), len(step) - len(table) - 1)
-        results.append(
-            Result("mixed model", f"per {factor}", len(table), slope, 100 * slope / start, statistic, p)
-        )
+        results.append(Result("mixed model", f"per {factor}", len(table), slope, 100 * slope / start, statistic, p))
     return results
 
 

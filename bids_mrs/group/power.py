@@ -22,9 +22,7 @@ def power(
     freedom = 2 * n - 2 if design == "between" else n - 1
     shift = abs(effect) / sd * math.sqrt(n / 2)
     critical = stats.t.isf(alpha if one_sided else alpha / 2, freedom)
-    return float(
-        stats.nct.sf(critical, freedom, shift) + (0 if one_sided else stats.nct.sf(critical, freedom, -shift))
-    )
+    return float(stats.nct.sf(critical, freedom, shift) + (0 if one_sided else stats.nct.sf(critical, freedom, -shift)))
 
 
 def sample_size(
@@ -40,9 +38,7 @@ def sample_size(
         raise InputError("The effect must not be 0, the SD must be positive, and 0 < alpha < power < 1.")
     sizes = range(2, LARGEST_SAMPLE)
     # Far in the tail the distribution gives nan, where the power is 1.
-    index = bisect.bisect_left(
-        sizes, True, key=lambda n: not power(n, effect, sd, design, alpha, one_sided) < wanted
-    )
+    index = bisect.bisect_left(sizes, True, key=lambda n: not power(n, effect, sd, design, alpha, one_sided) < wanted)
     if index == len(sizes):
         raise InputError("The effect is too small to detect with any realistic sample.")
     return sizes[index]

@@ -35,7 +35,8 @@ def summary_table(study: Study, group: str | None) -> pd.DataFrame:
 
 def statistics_table(study: Study, group: str | None, site: str | None) -> pd.DataFrame:
     """`p_fdr` is Benjamini-Hochberg's, over the metabolites of one series, model, measure and test."""
-    usable, found = study.usable(), []
+    usable = study.usable()
+    found: list[dict] = []
 
     def add(labels: dict[str, str], results: list[inference.Result]) -> None:
         found.extend(labels | asdict(result) for result in results)
@@ -67,9 +68,7 @@ def statistics_table(study: Study, group: str | None, site: str | None) -> pd.Da
                 )
             elif analysis == "blocks":
                 rows = rows.rename(columns={"window": "block"})
-                add(
-                    labels, inference.trend(rows, "block", mixed=False) + inference.reliability(rows, "block")
-                )
+                add(labels, inference.trend(rows, "block", mixed=False) + inference.reliability(rows, "block"))
     table = pd.DataFrame(found, columns=[*LABELS, *(field.name for field in fields(inference.Result))])
     table["p_fdr"] = np.nan
     for _, family in table.dropna(subset="p").groupby(["series", "model", "measure", "test", "contrast"]):
@@ -104,9 +103,5 @@ def duration_table(study: Study) -> pd.DataFrame:
             duration_s = direct.duration_s.median() if len(direct) else number * blocks.duration_s.median()
             within = inference.bland_altman_sd(pd.concat(spans, axis=1)) if len(spans) > 1 else np.nan
             mean = values.mean() or np.nan
-            found.append(
-                (*labels.values(), duration_s, values.count(), 100 * values.std() / mean, 100 * within / mean)
-            )
-    return pd.DataFrame(
-        found, columns=[*LABELS, "duration_s", "n", "between_cv_percent", "within_cv_percent"]
-    )
+            found.append((*labels.values(), duration_s, values.count(), 100 * values.std() / mean, 100 * within / mean))
+    return pd.DataFrame(found, columns=[*LABELS, "duration_s", "n", "between_cv_percent", "within_cv_percent"])

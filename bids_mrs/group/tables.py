@@ -67,13 +67,10 @@ class Study:
 def build_study(stored: list[StoredScan], traits: list[Traits]) -> Study:
     """`traits` holds each scan's entries in participants.tsv and sessions.tsv."""
     traits = [
-        {(f"participant_{key}" if key in OWN_COLUMNS else key): value for key, value in one.items()}
-        for one in traits
+        {(f"participant_{key}" if key in OWN_COLUMNS else key): value for key, value in one.items()} for one in traits
     ]
     trait_names = list(dict.fromkeys(key for one in traits for key in one))
-    scans = pd.DataFrame(
-        [_scan_row(scan) | own for scan, own in zip(stored, traits, strict=True)], dtype=object
-    )
+    scans = pd.DataFrame([_scan_row(scan) | own for scan, own in zip(stored, traits, strict=True)], dtype=object)
     scans[[*QUALITY_FIGURES, *TISSUES]] = scans[[*QUALITY_FIGURES, *TISSUES]].astype(float)
     scans["region"], scans["sequence"] = _regions(stored), _sequences(stored)
     scans["series"] = [
@@ -102,9 +99,7 @@ def build_study(stored: list[StoredScan], traits: list[Traits]) -> Study:
         )
 
     long = stack([row | {"scan": scan.stem} for scan in stored for row in scan.rows], METABOLITE_COLUMNS)
-    timecourse = stack(
-        [row | {"scan": scan.stem} for scan in stored for row in scan.timecourse], TIMECOURSE_COLUMNS
-    )
+    timecourse = stack([row | {"scan": scan.stem} for scan in stored for row in scan.timecourse], TIMECOURSE_COLUMNS)
     long["alpha_group_normalised"] = _group_normalised(long, scans, stored)
     return Study(scans, long, timecourse, identity, trait_names)
 
@@ -119,26 +114,17 @@ def _scan_row(scan: StoredScan) -> dict:
         "scanner_vendor": record.get("Acquisition", {}).get("Vendor") or "unknown",
         **{name: record.get(name) for name in QUALITY_FIGURES},
         **{name: (record.get("TissueFractions") or {}).get(name) for name in TISSUES},
-        "messages": ", ".join(
-            dict.fromkeys(m["Code"] for m in record["Messages"] if m.get("Level") != "info")
-        ),
+        "messages": ", ".join(dict.fromkeys(m["Code"] for m in record["Messages"] if m.get("Level") != "info")),
     }
 
 
 def _regions(stored: list[StoredScan]) -> list[str]:
     """The `voi` entity; else the sidecar's description, where that differs between scans."""
     described = [
-        str(scan.record.get("Acquisition", {}).get("BodyPartDetails") or "").strip().lower()
-        for scan in stored
+        str(scan.record.get("Acquisition", {}).get("BodyPartDetails") or "").strip().lower() for scan in stored
     ]
-    telling = (
-        len({text for scan, text in zip(stored, described, strict=True) if text and not scan.entities["voi"]})
-        > 1
-    )
-    return [
-        scan.entities["voi"] or (text if telling else "")
-        for scan, text in zip(stored, described, strict=True)
-    ]
+    telling = len({text for scan, text in zip(stored, described, strict=True) if text and not scan.entities["voi"]}) > 1
+    return [scan.entities["voi"] or (text if telling else "") for scan, text in zip(stored, described, strict=True)]
 
 
 def _clusters(values: list[float]) -> dict[float, float]:
@@ -157,9 +143,7 @@ def _sequences(stored: list[StoredScan]) -> list[str]:
 
     def name(scan: StoredScan) -> str:
         own = scan.record["Acquisition"]
-        labels = [
-            f"{key}-{scan.entities[key]}" for key in ("acq", "rec", "echo", "inv") if scan.entities[key]
-        ]
+        labels = [f"{key}-{scan.entities[key]}" for key in ("acq", "rec", "echo", "inv") if scan.entities[key]]
         sequence = f"{scan.record['SchemeName']} {own['Localisation'] or 'PRESS'}"
         return ", ".join(
             [
@@ -202,9 +186,7 @@ def flag_outliers(long: pd.DataFrame, site: str | None) -> pd.Series:
 
 def wide_table(study: Study) -> pd.DataFrame:
     measures = [name for name in WIDE_MEASURES if name in study.long]
-    wide = study.long.pivot(index="scan", columns=["metabolite", "model"], values=measures).dropna(
-        axis=1, how="all"
-    )
+    wide = study.long.pivot(index="scan", columns=["metabolite", "model"], values=measures).dropna(axis=1, how="all")
     wide.columns = [f"{metabolite}_{model}_{measure}" for measure, metabolite, model in wide.columns]
     return (
         study.scans[["scan", *study.identity, "series", "status", *study.traits]]

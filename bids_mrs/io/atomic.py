@@ -61,9 +61,7 @@ def cell(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     text = "" if value is None else " ".join(str(value).split()).replace('"', "'")
-    is_formula = text.startswith(("=", "+", "-", "@")) and not re.fullmatch(
-        r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", text
-    )
+    is_formula = text.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", text)
     return "'" + text if is_formula else text or "n/a"
 
 

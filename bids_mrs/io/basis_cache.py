@@ -22,9 +22,7 @@ def cache_folders(preferred: Path | None = None) -> list[Path]:
     user = Path(os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME") or "/nonexistent") / ".cache")
     folders = [Path(named) if named else user / "bids-mrs"]
     with contextlib.suppress(OSError):
-        private = (
-            Path(tempfile.gettempdir()) / f"bids-mrs-{os.getuid() if hasattr(os, 'getuid') else 'cache'}"
-        )
+        private = Path(tempfile.gettempdir()) / f"bids-mrs-{os.getuid() if hasattr(os, 'getuid') else 'cache'}"
         # Another user's folder of that name could hold anything.
         if not private.exists() or not hasattr(os, "getuid") or private.stat().st_uid == os.getuid():
             folders.append(private)

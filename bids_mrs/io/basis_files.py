@@ -11,7 +11,7 @@ from bids_mrs.io import lcmodel
 from bids_mrs.io.atomic import write_bytes, write_json, write_text
 from bids_mrs.io.names import is_nifti
 from bids_mrs.io.nifti_mrs import edit_dimension, mrs_bytes, read_mrs_file
-from bids_mrs.io.text import read_json, require_file, to_number
+from bids_mrs.io.text import first_of, read_json, require_file, to_number
 from bids_mrs.messages import InputError
 from bids_mrs.simulate.spins import spin_table
 from bids_mrs.spectrum import Array, Axes, Basis, StoredSignal
@@ -28,9 +28,7 @@ ALIASES = {
     "cre": "Cr",
     "bhg": "2HG",
 }
-_PARTS = {part.lower(): part for s in SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {
-    "diff": "diff"
-}
+_PARTS = {part.lower(): part for s in SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {"diff": "diff"}
 
 
 def basis_paths(path: Path) -> list[Path]:
@@ -40,13 +38,9 @@ def basis_paths(path: Path) -> list[Path]:
         return [path]
     files = sorted(file for file in path.iterdir() if not file.name.startswith("."))
     kinds = [[file for file in files if is_nifti(file)]]
-    kinds += [
-        [file for file in files if file.suffix.lower() == suffix] for suffix in (".basis", ".json", ".raw")
-    ]
+    kinds += [[file for file in files if file.suffix.lower() == suffix] for suffix in (".basis", ".json", ".raw")]
     if not any(kinds):
-        raise InputError(
-            f"{path} holds no basis. Give NIfTI-MRS, .BASIS, .RAW or FSL-MRS .json files.", "bad-basis"
-        )
+        raise InputError(f"{path} holds no basis. Give NIfTI-MRS, .BASIS, .RAW or FSL-MRS .json files.", "bad-basis")
     return next(kind for kind in kinds if kind)
 
 
@@ -74,9 +68,7 @@ def read_basis_files(path: Path) -> list[StoredSignal]:
 def _labelled(label: str) -> tuple[str, str | None]:
     """Split `GABA_ON` into the project's name for the metabolite and the part."""
     *head, last = re.split("[_-]", label)
-    name, part = (
-        (label[: -len(last) - 1], _PARTS[last.lower()]) if head and last.lower() in _PARTS else (label, None)
-    )
+    name, part = (label[: -len(last) - 1], _PARTS[last.lower()]) if head and last.lower() in _PARTS else (label, None)
     known = {known.lower(): known for known in spin_table()} | ALIASES
     return known.get(name.lower(), name[:40]), part
 
@@ -87,56 +79,40 @@ def _read(file: Path) -> list[StoredSignal]:
     if suffix == ".basis":
         fids, dwell_s, mhz = lcmodel.read_basis(file)
         part = _labelled("_" + label)[1]
-        return [
-            StoredSignal(_labelled(n)[0], _labelled(n)[1] or part, fid, dwell_s, mhz)
-            for n, fid in fids.items()
-        ]
+        return [StoredSignal(_labelled(n)[0], _labelled(n)[1] or part, fid, dwell_s, mhz) for n, fid in fids.items()]
     if suffix == ".raw":
-        return [StoredSignal(*_labelled(label), *lcmodel.read_raw(file))]
+        fid, dwell_s, mhz = lcmodel.read_raw(file)
+        return [StoredSignal(*_labelled(label), fid, dwell_s, mhz)]
     if suffix == ".json":
         return _read_fsl(file, label)
     if not is_nifti(file):
-        raise InputError(
-            f"{file} is not a basis. Give NIfTI-MRS, .BASIS, .RAW or FSL-MRS .json files.", "bad-basis"
-        )
+        raise InputError(f"{file} is not a basis. Give NIfTI-MRS, .BASIS, .RAW or FSL-MRS .json files.", "bad-basis")
     content = read_mrs_file(file)
     if content.fids.shape[1] > 1:
-        raise InputError(
-            f"{file} has coil channels. Give the preprocessed spectrum of the phantom.", "bad-basis"
-        )
-    mhz = to_number(next(iter(np.ravel(content.header.get("SpectrometerFrequency")).tolist()), None))
+        raise InputError(f"{file} has coil channels. Give the preprocessed spectrum of the phantom.", "bad-basis")
+    mhz = to_number(first_of(content.header.get("SpectrometerFrequency")))
     name, part = _labelled(label)
     count = content.edit_size
     parts: list[str | None] = list({2: ["ON", "OFF"], 4: list("ABCD")}.get(count, [part]))
     stated = content.per_transient.get("EditCondition", [])[:count]
     parts = list(stated) if sorted(map(str, stated)) == sorted(map(str, parts)) else parts
     fids_by_part = content.fids.reshape(-1, count, content.fids.shape[-1]).mean(axis=0).astype(complex)
-    return [
-        StoredSignal(name, p, fid, content.dwell_s, mhz) for p, fid in zip(parts, fids_by_part, strict=False)
-    ]
+    return [StoredSignal(name, p, fid, content.dwell_s, mhz) for p, fid in zip(parts, fids_by_part, strict=False)]
 
 
 def _read_fsl(file: Path, label: str) -> list[StoredSignal]:
     try:
         entry = read_json(file)["basis"]
         fid = np.array(entry["basis_re"], float).ravel() + 1j * np.array(entry["basis_im"], float).ravel()
-        return [
-            StoredSignal(*_labelled(label), fid, float(entry["basis_dwell"]), float(entry["basis_centre"]))
-        ]
+        return [StoredSignal(*_labelled(label), fid, float(entry["basis_dwell"]), float(entry["basis_centre"]))]
     except (KeyError, TypeError, ValueError, OverflowError) as error:
-        raise InputError(
-            f"{file} is not an FSL-MRS basis file ({error}). Export it again.", "bad-basis"
-        ) from None
+        raise InputError(f"{file} is not an FSL-MRS basis file ({error}). Export it again.", "bad-basis") from None
 
 
-def write_basis(
-    folder: Path, fids: dict[str, Array], axes: Axes, scheme: Scheme, provenance: dict[str, Any]
-) -> None:
+def write_basis(folder: Path, fids: dict[str, Array], axes: Axes, scheme: Scheme, provenance: dict[str, Any]) -> None:
     """One NIfTI-MRS file for each signal, from its FIDs as [condition, point]."""
     for name, conditions in fids.items():
-        write_bytes(
-            folder / f"{name}.nii.gz", mrs_bytes(np.squeeze(conditions.T), axes, None, edit_dimension(scheme))
-        )
+        write_bytes(folder / f"{name}.nii.gz", mrs_bytes(np.squeeze(conditions.T), axes, None, edit_dimension(scheme)))
         write_json(folder / f"{name}.json", {"FormatVersion": BASIS_FORMAT_VERSION, **provenance})
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mrs.editing import EditMetadata
+from bids_mrs.editing import EditMetadata, Lobes
 from bids_mrs.io.nifti_mrs import MOST_COILS, MOST_DATA_BYTES, POINT_LIMITS
 from bids_mrs.io.text import read_text, require_file
 from bids_mrs.messages import InputError
@@ -28,9 +28,7 @@ class Parameters:
                 self.values[key] = re.sub(r"^\( [\d, ]+ \)", "", value.split("##")[0]).strip()
 
     def numbers(self, key: str) -> list[float]:
-        found = [
-            float(number) for number in _NUMBER.findall(re.sub(r"<[^>]*>", "", self.values.get(key, "")))
-        ]
+        found = [float(number) for number in _NUMBER.findall(re.sub(r"<[^>]*>", "", self.values.get(key, "")))]
         return found if all(abs(number) < 1e12 for number in found) else []
 
     def number(self, key: str, default: float | None = None, low: float = 1e-6, high: float = 1e12) -> float:
@@ -76,10 +74,9 @@ class Parameters:
         if len(pulse) < 2 or not offsets_hz:
             return EditMetadata()
         lobes = [
-            round(self.number("PVM_FrqWorkPpm", 4.7, -50) + hz / self.number("PVM_FrqWork"), 3)
-            for hz in offsets_hz[:2]
+            round(self.number("PVM_FrqWorkPpm", 4.7, -50) + hz / self.number("PVM_FrqWork"), 3) for hz in offsets_hz[:2]
         ]
-        labelled = dict(zip(("ON", "OFF"), ((lobe,) for lobe in lobes), strict=False))
+        labelled: dict[str, Lobes] = dict(zip(("ON", "OFF"), ((lobe,) for lobe in lobes), strict=False))
         return EditMetadata(labelled, ("ON", "OFF"), pulse[0], pulse[1])
 
     def voxel(self) -> Array | None:
@@ -109,9 +106,7 @@ def read_transients(path: Path, parameters: Parameters) -> Scan:
         raise InputError(
             f"{path} does not hold whole transients of {points} points and {parameters.coils} coils. Copy it again."
         )
-    pairs = np.fromfile(path, ">i4" if parameters.values.get("BYTORDA") == "big" else "<i4").astype(
-        np.float32
-    )
+    pairs = np.fromfile(path, ">i4" if parameters.values.get("BYTORDA") == "big" else "<i4").astype(np.float32)
     delay = int(parameters.number("PVM_DigShift", DEFAULT_GROUP_DELAY, 0, points / 2))
     fids = pairs.view(np.complex64).reshape(-1, parameters.coils, points)[..., delay:]
     axes = Axes(

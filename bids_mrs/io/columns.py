@@ -34,9 +34,7 @@ METABOLITE_COLUMNS = {
     ),
 }
 TRANSIENT_COLUMNS = {
-    "condition": _column(
-        "The editing condition, named for what it edits; n/a for an empty or water transient."
-    ),
+    "condition": _column("The editing condition, named for what it edits; n/a for an empty or water transient."),
     "frequency_hz": _column("Offset from the start of the scan, positive toward higher ppm.", "Hz"),
     "phase_deg": _column("Phase offset, in the sense in which a positive frequency advances it.", "degree"),
     "weight": _column("Weight in the average; 0 when rejected."),
@@ -97,9 +95,7 @@ SUMMARY_COLUMNS = {
     "participant_percent": _column("Share of variance between participants of one site.", "%"),
     "site_cv_percent": _column("CV of the sites' means.", "%"),
     "between_cv_percent": _column("CV between scans of this duration.", "%"),
-    "within_cv_percent": _column(
-        "Bland-Altman CV of one measurement of this duration, within a session.", "%"
-    ),
+    "within_cv_percent": _column("Bland-Altman CV of one measurement of this duration, within a session.", "%"),
     "parameter": _column("An acquisition parameter that differs within the series."),
     "value": _column("One of its values."),
     "scans": _column("How many scans have it."),

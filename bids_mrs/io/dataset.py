@@ -44,9 +44,7 @@ class Index:
 def check_description(root: Path) -> None:
     path = root / "dataset_description.json"
     if not path.exists():
-        raise InputError(
-            f"{root} has no dataset_description.json. Give a BIDS dataset, or use --skip-bids-validation."
-        )
+        raise InputError(f"{root} has no dataset_description.json. Give a BIDS dataset, or use --skip-bids-validation.")
     if missing := [key for key in ("Name", "BIDSVersion") if key not in read_json(path)]:
         raise InputError(f"{path} lacks {' and '.join(missing)}. Add it, or use --skip-bids-validation.")
 
@@ -78,16 +76,12 @@ def index_dataset(
         spectra = [path for path in paths if suffix_of(path) == "svs"]
         paths = [path for path in paths if path not in refused]
         wanted = [
-            p
-            for p in paths
-            if p.parent.name == "mrs" and (not sessions or entities_of(p).get("ses") in sessions)
+            p for p in paths if p.parent.name == "mrs" and (not sessions or entities_of(p).get("ses") in sessions)
         ]
         for path in wanted:
             if suffix_of(path) in SKIPPED_SUFFIXES or entities_of(path).get("nuc", "1H") != "1H":
                 messages.append(
-                    Message(
-                        "skipped", f"Skipped {path.name}: only single-voxel 1H scans are processed.", "info"
-                    )
+                    Message("skipped", f"Skipped {path.name}: only single-voxel 1H scans are processed.", "info")
                 )
         chosen = [path for path in wanted if path in spectra and entities_of(path).get("nuc", "1H") == "1H"]
         messages += [message for path in chosen if validate for message in _check_name(path, root)]
@@ -114,11 +108,9 @@ def _refused(layout: Any, filter_file: Path) -> set[Path]:
                 f'{filter_file}: \'{key}\' must hold entities, as in {{"svs": {{"acquisition": "mega"}}}}.'
             )
         if key.lower() not in FILTER_KEYS:
-            raise InputError(
-                f"{filter_file}: '{key}' is no kind of file that is read. Use svs, mrsref or t1w."
-            )
+            raise InputError(f"{filter_file}: '{key}' is no kind of file that is read. Use svs, mrsref or t1w.")
         kind = {"return_type": "filename", "suffix": list(FILTER_KEYS[key.lower()])}
-        query = {PYBIDS_NAMES.get(name, name): value_of(value) for name, value in entities.items()}
+        query: dict[str, Any] = {str(PYBIDS_NAMES.get(name, name)): value_of(value) for name, value in entities.items()}
         if unknown := set(query) - set(layout.config["bids"].entities):
             raise InputError(f"{filter_file}: '{unknown.pop()}' is not a BIDS entity. Correct it.")
         try:

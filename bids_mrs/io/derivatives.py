@@ -25,9 +25,7 @@ def prepare_output(output: Path, root: Path) -> None:
     if path.exists():
         present = read_json(path)
         if SOFTWARE["Name"] not in str(present.get("GeneratedBy")):
-            raise InputError(
-                f"{output} holds another dataset. Give an empty folder, or one that bids-mrs made."
-            )
+            raise InputError(f"{output} holds another dataset. Give an empty folder, or one that bids-mrs made.")
         check_format(present, path)
     description = {
         "Name": "bids-mrs derivatives",
@@ -41,17 +39,13 @@ def prepare_output(output: Path, root: Path) -> None:
         write_json(path, description)
         write_text(output / ".bidsignore", "\n".join(IGNORED) + "\n")
     except OSError as error:
-        raise InputError(
-            f"{output} cannot be written to ({error.strerror}). Give a folder that can."
-        ) from None
+        raise InputError(f"{output} cannot be written to ({error.strerror}). Give a folder that can.") from None
 
 
 def check_format(record: dict[str, Any], path: Path) -> None:
     version = record.get("FormatVersion", FORMAT_VERSION)
     if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} was written by a newer bids-mrs (format {version}). Upgrade, or use another folder."
-        )
+        raise InputError(f"{path} was written by a newer bids-mrs (format {version}). Upgrade, or use another folder.")
 
 
 def read_record(path: Path) -> dict[str, Any]:

@@ -45,9 +45,7 @@ def read_volume(path: Path) -> Volume:
         nib.filebasedimages.ImageFileError,
         nib.spatialimages.HeaderDataError,
     ) as error:
-        raise InputError(
-            f"{path} cannot be read ({error}). Copy or convert it again.", "unreadable"
-        ) from None
+        raise InputError(f"{path} cannot be read ({error}). Copy or convert it again.", "unreadable") from None
     return Volume(data, affine)
 
 

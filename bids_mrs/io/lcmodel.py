@@ -53,9 +53,7 @@ def read_basis(path: Path) -> tuple[dict[str, Array], float | None, float | None
         name, values, spectrum = block
         if name == "BASIS":
             if not len(spectrum) or len(spectrum) != (points or len(spectrum)):
-                raise InputError(
-                    f"{path} is cut short in {values.get('METABO')}. Copy it again.", "bad-basis"
-                )
+                raise InputError(f"{path} is cut short in {values.get('METABO')}. Copy it again.", "bad-basis")
             scale = (
                 (_setting([block], "TRAMP") or 1)
                 / (_setting([block], "VOLUME") or 1)

@@ -10,7 +10,7 @@ import numpy as np
 from bids_mrs.editing import SCHEMES, EditMetadata, Lobes
 from bids_mrs.io.names import read_sidecar
 from bids_mrs.io.nifti_mrs import MrsFile, read_mrs_file
-from bids_mrs.io.text import MISSING, to_number
+from bids_mrs.io.text import MISSING, first_of, to_number
 from bids_mrs.messages import InputError, Message
 from bids_mrs.spectrum import CENTRE_PPM, Acquisition, Axes, Scan, remove_offsets
 
@@ -45,7 +45,7 @@ def load_scan(path: Path, root: Path | None = None) -> LoadedScan:
     """Read a NIfTI-MRS file with its sidecars, inherited from as far up as `root`."""
     content, sidecar = read_mrs_file(path), read_sidecar(path, root)
     fields = _Fields(path, sidecar, content.header)
-    nucleus = str(_first(fields.get("ResonantNucleus")) or "1H").strip()
+    nucleus = str(first_of(fields.get("ResonantNucleus")) or "1H").strip()
     if nucleus.upper() not in ("1H", "H1", "H"):
         raise NotProtonError(f"{path.name} holds {nucleus[:8]} spectra; only 1H is processed.", "not-proton")
     axes = _axes(content, fields)
@@ -55,9 +55,7 @@ def load_scan(path: Path, root: Path | None = None) -> LoadedScan:
     echo_times_s = [fields.seconds("EchoTime", value) for value in content.per_transient.get("EchoTime", [])]
     mixed = None not in echo_times_s and len(set(echo_times_s)) > 1
     acquisition = Acquisition(
-        echo_time_s=max(filter(None, echo_times_s))
-        if mixed
-        else fields.time_s("EchoTime") or _first(echo_times_s),
+        echo_time_s=max(filter(None, echo_times_s)) if mixed else fields.time_s("EchoTime") or first_of(echo_times_s),
         repetition_time_s=fields.time_s("RepetitionTime"),
         mixing_time_s=fields.time_s("MixingTime") if "steam" in names else None,
         vendor=next((name for name, pattern in VENDORS.items() if re.search(pattern, manufacturer)), None),
@@ -69,14 +67,8 @@ def load_scan(path: Path, root: Path | None = None) -> LoadedScan:
     if centre_ppm is not None and 0.2 < abs(centre_ppm - CENTRE_PPM) < 5:
         fids = remove_offsets(fids, axes, -axes.offset_hz(centre_ppm))
     scan = Scan(fids, axes, acquisition, content.affine, np.array(echo_times_s) if mixed else None)
-    description = {
-        key: str(value)[:200] for key in DESCRIPTIVE_KEYS if (value := fields.get(key)) is not None
-    }
+    description = {key: str(value)[:200] for key in DESCRIPTIVE_KEYS if (value := fields.get(key)) is not None}
     return LoadedScan(scan, sidecar, description, list(dict.fromkeys(fields.messages)))
-
-
-def _first(value: Any) -> Any:
-    return (value[0] if value else None) if isinstance(value, list) else value
 
 
 def _listed(value: Any) -> list[Any]:
@@ -94,7 +86,7 @@ class _Fields:
         return self.header.get(key) if self.sidecar.get(key) is None else self.sidecar[key]
 
     def number(self, key: str, value: Any) -> float | None:
-        value = _first(value)
+        value = first_of(value)
         if value is None or (isinstance(value, str) and value.strip().lower() in MISSING):
             return None
         if (number := to_number(value)) is None:
@@ -121,9 +113,7 @@ class _Fields:
     def compare(self, key: str, sidecar: float | None, header: float | None, winner: str) -> None:
         if sidecar and header and abs(sidecar - header) > 0.005 * abs(header):
             text = f"{self.name}: {key} is {sidecar:g} in the sidecar but {header:g} in the header."
-            self.messages.append(
-                Message("metadata-conflict", f"{text} The {winner}'s was used; correct the other.")
-            )
+            self.messages.append(Message("metadata-conflict", f"{text} The {winner}'s was used; correct the other."))
 
 
 def _axes(content: MrsFile, fields: _Fields) -> Axes:
@@ -132,9 +122,7 @@ def _axes(content: MrsFile, fields: _Fields) -> Axes:
     sidecar_mhz, header_mhz = (value / 1e6 if value and value > 1e6 else value for value in stated)
     frequency_mhz = header_mhz or sidecar_mhz
     if not frequency_mhz or not 15 < frequency_mhz < 1300:
-        raise InputError(
-            f"{fields.name}: {key} is missing or implausible. Give it in MHz.", "metadata-missing"
-        )
+        raise InputError(f"{fields.name}: {key} is missing or implausible. Give it in MHz.", "metadata-missing")
     fields.compare(key, sidecar_mhz, header_mhz, "header")
     width_hz = fields.number("SpectralWidth", fields.sidecar.get("SpectralWidth"))
     fields.compare("SpectralWidth", width_hz, 1 / content.dwell_s, "header")
@@ -148,9 +136,7 @@ def _axes(content: MrsFile, fields: _Fields) -> Axes:
 
 
 def _editing(content: MrsFile, fields: _Fields, sequence_names: str) -> EditMetadata:
-    (lobes, pulse_ms), (header_lobes, header_ms) = (
-        _pulses(fields, s) for s in (fields.sidecar, fields.header)
-    )
+    (lobes, pulse_ms), (header_lobes, header_ms) = (_pulses(fields, s) for s in (fields.sidecar, fields.header))
     if lobes and header_lobes and sorted(lobes.values()) != sorted(header_lobes.values()):
         text = f"{fields.name}: EditPulse differs between sidecar and header. The sidecar's was used."
         fields.messages.append(Message("metadata-conflict", text))
@@ -170,9 +156,7 @@ def _pulses(fields: _Fields, source: dict[str, Any]) -> tuple[dict[str, Lobes], 
     """Lobes by label, and the duration in ms. BIDS and NIfTI-MRS name and scale these differently."""
     pulses = source.get("EditPulse") or {}
     if not isinstance(pulses, dict) or not all(isinstance(p, dict | None) for p in pulses.values()):
-        raise InputError(
-            f"{fields.name}: EditPulse must map each condition to its FrequencyOffset and PulseDuration."
-        )
+        raise InputError(f"{fields.name}: EditPulse must map each condition to its FrequencyOffset and PulseDuration.")
     lobes, durations = {}, []
     for label, pulse in pulses.items():
         pulse = pulse or {}

@@ -96,16 +96,12 @@ def _read_header(stream: io.BufferedIOBase, path: Path) -> tuple[Any, dict[str, 
     byte_order = "<" if start[0] else ">"
     nifti = (nib.Nifti1Header if len(block) == 348 else nib.Nifti2Header)(block, byte_order, check=False)
     if not len(block) <= nifti["vox_offset"] <= MOST_HEADER_BYTES:
-        raise InputError(
-            f"{path} has a header size outside the limit of {MOST_HEADER_BYTES >> 20} MiB.", "too-large"
-        )
+        raise InputError(f"{path} has a header size outside the limit of {MOST_HEADER_BYTES >> 20} MiB.", "too-large")
     extensions, position = stream.read(int(nifti["vox_offset"]) - len(block)), 4
     while position + 8 <= len(extensions):
         size, code = struct.unpack_from(byte_order + "ii", extensions, position)
         if code == MRS_EXTENSION:
-            return nifti, parse_json(
-                decode(extensions[position + 8 : position + size]), f"The header of {path}"
-            )
+            return nifti, parse_json(decode(extensions[position + 8 : position + size]), f"The header of {path}")
         position += max(size, 8)
     return nifti, {}
 
@@ -113,9 +109,7 @@ def _read_header(stream: io.BufferedIOBase, path: Path) -> tuple[Any, dict[str, 
 def _checked_shape(nifti: Any, path: Path) -> tuple[int, ...]:
     shape = tuple(int(size) for size in nifti["dim"][1 : 1 + int(np.clip(nifti["dim"][0], 0, 7))])
     if int(nifti["datatype"]) not in (32, 1792) or len(shape) < 4 or min(shape) < 1:
-        raise InputError(
-            f"{path} does not hold complex FIDs along its fourth axis. Convert it with spec2nii."
-        )
+        raise InputError(f"{path} does not hold complex FIDs along its fourth axis. Convert it with spec2nii.")
     if 8 * math.prod(shape) > MOST_DATA_BYTES:
         raise InputError(
             f"{path} claims the shape {shape}, past the limit of {MOST_DATA_BYTES >> 30} GiB.", "too-large"
@@ -123,9 +117,7 @@ def _checked_shape(nifti: Any, path: Path) -> tuple[int, ...]:
     if shape[:3] != (1, 1, 1):
         raise InputError(f"{path} holds {shape[:3]} voxels. Only single-voxel scans can be processed.")
     if not POINT_LIMITS[0] <= shape[3] <= POINT_LIMITS[1]:
-        raise InputError(
-            f"{path} has {shape[3]} points. The limits are {POINT_LIMITS[0]} and {POINT_LIMITS[1]}."
-        )
+        raise InputError(f"{path} has {shape[3]} points. The limits are {POINT_LIMITS[0]} and {POINT_LIMITS[1]}.")
     return shape
 
 
@@ -133,13 +125,9 @@ def _tags(header: dict[str, Any], sizes: tuple[int, ...], path: Path) -> list[st
     tags = [str(header.get(f"dim_{axis + 5}")) for axis in range(len(sizes))]
     for axis, (tag, size) in enumerate(zip(tags, sizes, strict=True)):
         if size > 1 and not tag.startswith(("DIM_COIL", *_TRANSIENT_TAGS)):
-            raise InputError(
-                f"{path}: dim_{axis + 5} is {tag}. Tag it DIM_COIL, DIM_DYN or DIM_EDIT in the header."
-            )
+            raise InputError(f"{path}: dim_{axis + 5} is {tag}. Tag it DIM_COIL, DIM_DYN or DIM_EDIT in the header.")
     if math.prod(size for tag, size in zip(tags, sizes, strict=True) if tag == "DIM_COIL") > MOST_COILS:
-        raise InputError(
-            f"{path} has more than {MOST_COILS} coils. Check the header's dimension tags.", "too-large"
-        )
+        raise InputError(f"{path} has more than {MOST_COILS} coils. Check the header's dimension tags.", "too-large")
     return tags
 
 
@@ -150,9 +138,7 @@ def _transient_order(tags: list[str], sizes: tuple[int, ...]) -> Array:
         conditions = tags[axis] == "DIM_EDIT" or (tags[axis].startswith("DIM_USER") and sizes[axis] <= 4)
         return 2 if tags[axis] == "DIM_COIL" else int(conditions), -axis
 
-    rows = (
-        np.arange(math.prod(sizes)).reshape(sizes, order="F").transpose(sorted(range(len(sizes)), key=pace))
-    )
+    rows = np.arange(math.prod(sizes)).reshape(sizes, order="F").transpose(sorted(range(len(sizes)), key=pace))
     return rows.reshape(-1, math.prod(s for tag, s in zip(tags, sizes, strict=True) if tag == "DIM_COIL"))
 
 
@@ -189,9 +175,7 @@ def _per_transient(header: dict[str, Any], sizes: tuple[int, ...], rows: Array) 
         entries = header.get(f"dim_{axis + 5}_header")
         indices = np.unravel_index(rows, sizes, order="F")[axis]
         for key, values in entries.items() if isinstance(entries, dict) else ():
-            if isinstance(values, dict) and all(
-                isinstance(values.get(k), float | int) for k in ("start", "increment")
-            ):
+            if isinstance(values, dict) and all(isinstance(values.get(k), float | int) for k in ("start", "increment")):
                 values = [values["start"] + index * values["increment"] for index in range(size)]
             if isinstance(values, list) and len(values) == size:
                 spread[key] = [values[index] for index in indices]
@@ -201,17 +185,11 @@ def _per_transient(header: dict[str, Any], sizes: tuple[int, ...], rows: Array) 
 def _voxel(nifti: Any) -> Array | None:
     try:
         with np.errstate(all="ignore"):
-            affine = (
-                nifti.get_qform() if nifti["qform_code"] else nifti.get_sform() * bool(nifti["sform_code"])
-            )
+            affine = nifti.get_qform() if nifti["qform_code"] else nifti.get_sform() * bool(nifti["sform_code"])
     except (ValueError, nib.spatialimages.HeaderDataError):
         return None
     affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & 0x07, 1.0)
-    if (
-        not np.isfinite(affine).all()
-        or np.abs(affine).max() > UNLOCALISED_MM / 2
-        or abs(np.linalg.det(affine)) < 1e-6
-    ):
+    if not np.isfinite(affine).all() or np.abs(affine).max() > UNLOCALISED_MM / 2 or abs(np.linalg.det(affine)) < 1e-6:
         return None
     return affine
 

@@ -46,16 +46,12 @@ def _lone_condition(path: Path, root: Path) -> tuple[str, dict[str, str]]:
     entities, stated = entities_of(path), None
     with contextlib.suppress(InputError):  # reported when the scan is processed
         stated = read_sidecar(path, root).get("EditCondition")
-    labels = {
-        str(label).upper() for label in (stated if isinstance(stated, list) else [stated] if stated else [])
-    }
+    labels = {str(label).upper() for label in (stated if isinstance(stated, list) else [stated] if stated else [])}
     for key in ("acq", "rec"):
         if (match := _CONDITION_IN_NAME.fullmatch(entities.get(key, ""))) and len(labels) <= 1:
             return (labels.pop() if labels else match[2].upper()), entities | {key: match[1]}
     if len(labels) == 1:
-        return labels.pop(), {
-            key: value for key, value in entities.items() if key not in ("acq", "rec", "run")
-        }
+        return labels.pop(), {key: value for key, value in entities.items() if key not in ("acq", "rec", "run")}
     return "", entities
 
 
@@ -66,12 +62,8 @@ def _named(value: Any, key: str, scan: Path, root: Path, messages: list[Message]
         relative = str(name).removeprefix("bids::").replace("\\", "/").replace("\0", "")[:500]
         bases = (root, root / scan.relative_to(root).parts[0], scan.parent)
         plain = relative.removesuffix(".gz")
-        options = [
-            Path(os.path.normpath(base / one)) for base in bases for one in (relative, plain + ".gz", plain)
-        ]
-        path = next(
-            (p for p in options if p.is_relative_to(root) and os.path.lexists(p) and not p.is_dir()), None
-        )
+        options = [Path(os.path.normpath(base / one)) for base in bases for one in (relative, plain + ".gz", plain)]
+        path = next((p for p in options if p.is_relative_to(root) and os.path.lexists(p) and not p.is_dir()), None)
         if path and path != scan:
             found.append(path)
         else:
@@ -80,9 +72,7 @@ def _named(value: Any, key: str, scan: Path, root: Path, messages: list[Message]
     return found
 
 
-def find_water(
-    scan: Path, sidecar: dict[str, Any], subject: Subject, root: Path
-) -> tuple[list[Path], list[Message]]:
+def find_water(scan: Path, sidecar: dict[str, Any], subject: Subject, root: Path) -> tuple[list[Path], list[Message]]:
     """Water as named; else of the same session and voxel, with the most entities in common."""
     messages: list[Message] = []
     if named := _named(sidecar.get("ReferenceSignal"), "ReferenceSignal", scan, root, messages):
@@ -95,30 +85,24 @@ def find_water(
     def rank(water: Path) -> tuple[int, int]:
         return len(conflicts(water, scan)), -len(entities_of(water).items() & entities_of(scan).items())
 
-    nearby = [
-        w
-        for w in subject.waters
-        if w.parent == scan.parent and not conflicts(w, scan) & {"voi", "nuc", "sub"}
-    ]
+    nearby = [w for w in subject.waters if w.parent == scan.parent and not conflicts(w, scan) & {"voi", "nuc", "sub"}]
     if not nearby:
         return [], messages
     best = min(map(rank, nearby))
     # Water that is no other scan's may be this one's second reference, at another echo time.
     spare = [
-        w
-        for w in nearby
-        if conflicts(w, scan) <= {"acq", "echo"} and all(conflicts(w, s) for s in subject.spectra)
+        w for w in nearby if conflicts(w, scan) <= {"acq", "echo"} and all(conflicts(w, s) for s in subject.spectra)
     ]
     chosen = list(dict.fromkeys([w for w in nearby if rank(w) == best] + spare))
     if best[0] and chosen[0] not in spare:
-        text = f"No water reference matches this scan's name, so {chosen[0].name} was used. Its receiver gain may differ."
+        text = (
+            f"No water reference matches this scan's name, so {chosen[0].name} was used. Its receiver gain may differ."
+        )
         messages.append(Message("water-borrowed", f"{text} Name the right one in ReferenceSignal."))
     return chosen, messages
 
 
-def find_anatomy(
-    scan: Path, sidecar: dict[str, Any], subject: Subject, root: Path
-) -> tuple[Anatomy, list[Message]]:
+def find_anatomy(scan: Path, sidecar: dict[str, Any], subject: Subject, root: Path) -> tuple[Anatomy, list[Message]]:
     messages: list[Message] = []
     session = entities_of(scan).get("ses")
     here = [path for path in subject.images if entities_of(path).get("ses") == session]

@@ -60,9 +60,7 @@ def not_adult_human(label: str, traits: Traits, years_per_unit: float) -> str | 
 def read_events(path: Path) -> list[Event]:
     rows = read_table(path, ("onset", "duration"))
     onsets, durations = (column_numbers(rows, column, path) for column in ("onset", "duration"))
-    names = [
-        next((v for k, v in row.items() if k.lower().replace(" ", "_") == "trial_type"), None) for row in rows
-    ]
+    names = [next((v for k, v in row.items() if k.lower().replace(" ", "_") == "trial_type"), None) for row in rows]
     return [
         Event(onset, duration, name or "event")
         for onset, duration, name in zip(onsets, durations, names, strict=True)

@@ -16,9 +16,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 def read_pulse(path: Path) -> Shape:
     text = read_text(path)
-    rows = [
-        re.findall(_NUMBER, line.split(";")[0]) for line in text.split("\n") if re.match(r"\s*[-+.\d]", line)
-    ]
+    rows = [re.findall(_NUMBER, line.split(";")[0]) for line in text.split("\n") if re.match(r"\s*[-+.\d]", line)]
     try:
         table = np.array([row for row in rows if row], float)
         with np.errstate(all="ignore"):

@@ -10,9 +10,7 @@ from bids_mrs.io.participants import Traits, read_participants
 def describe_dataset(root: Path, name: str) -> None:
     """Start a dataset, leaving an existing description alone."""
     if not (root / "dataset_description.json").exists():
-        write_json(
-            root / "dataset_description.json", {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "raw"}
-        )
+        write_json(root / "dataset_description.json", {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "raw"})
     if not any(root.glob("README*")):
         write_text(
             root / "README",
@@ -25,9 +23,7 @@ def add_participants(root: Path, new: dict[str, Traits]) -> None:
     with locked(root, "participants"):
         table: dict[str, Any] = read_participants(root)
         for participant, traits in new.items():
-            table[participant] = table.get(participant, {}) | {
-                key: value for key, value in traits.items() if value
-            }
+            table[participant] = table.get(participant, {}) | {key: value for key, value in traits.items() if value}
         columns = ["participant_id", *dict.fromkeys(key for traits in table.values() for key in traits)]
         write_text(
             root / "participants.tsv",

@@ -44,9 +44,7 @@ def read_study(
     scans, messages = [], []
     for path in record_paths(output):
         found = entities_of(path)
-        if (participants and found["sub"] not in participants) or (
-            sessions and found.get("ses") not in sessions
-        ):
+        if (participants and found["sub"] not in participants) or (sessions and found.get("ses") not in sessions):
             continue
         entities: dict[str, str | None] = {
             column: f"{key}-{found[key]}" if key in found and column.endswith("_id") else found.get(key)
@@ -83,11 +81,7 @@ def _read_rows(path: Path) -> list[dict[str, Any]]:
         if not {"metabolite", "model", "amplitude", "ratio_tcr"} <= set(header):
             raise ValueError("columns are missing")
         return [
-            {column: value(column, cell) for column, cell in zip(header, line, strict=True)}
-            for line in lines
-            if line
+            {column: value(column, cell) for column, cell in zip(header, line, strict=True)} for line in lines if line
         ]
     except (ValueError, csv.Error) as error:
-        raise InputError(
-            f"{path} has been altered ({error}). Process that scan again with --overwrite."
-        ) from None
+        raise InputError(f"{path} has been altered ({error}). Process that scan again with --overwrite.") from None

@@ -25,9 +25,7 @@ _MARKS = (
 
 def require_file(path: Path) -> None:
     if path.is_symlink() and not path.exists():
-        raise InputError(
-            f"{path} is a link to content that is not here. Fetch it: datalad get '{path}'", "not-fetched"
-        )
+        raise InputError(f"{path} is a link to content that is not here. Fetch it: datalad get '{path}'", "not-fetched")
     if not path.is_file():
         raise InputError(f"{path} is not a file. Check the path.", "missing-file")
 
@@ -35,9 +33,7 @@ def require_file(path: Path) -> None:
 def read_text(path: Path) -> str:
     require_file(path)
     if path.stat().st_size > MOST_TEXT_BYTES:
-        raise InputError(
-            f"{path} is larger than the limit of {MOST_TEXT_BYTES >> 20} MiB for text files.", "too-large"
-        )
+        raise InputError(f"{path} is larger than the limit of {MOST_TEXT_BYTES >> 20} MiB for text files.", "too-large")
     try:
         return decode(path.read_bytes())
     except OSError as error:
@@ -60,9 +56,7 @@ def _check_nesting(text: str, source: object) -> None:
     for token in re.finditer(r'"(?:[^"\\\n]|\\.)*+"?|[][{}]', text):
         depth += (token[0] in "[{") - (token[0] in "]}")
         if depth > DEEPEST_NESTING:
-            raise InputError(
-                f"{source} nests deeper than the limit of {DEEPEST_NESTING} levels.", "too-large"
-            )
+            raise InputError(f"{source} nests deeper than the limit of {DEEPEST_NESTING} levels.", "too-large")
 
 
 def parse_json(text: str, source: object) -> dict[str, Any]:
@@ -95,9 +89,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Correct it; text needs straight quotes."
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}. Correct it; text needs straight quotes.") from None
 
 
 def read_table(path: Path, required: tuple[str, ...]) -> list[dict[str, str | None]]:
@@ -110,14 +102,10 @@ def read_table(path: Path, required: tuple[str, ...]) -> list[dict[str, str | No
             names = [key if (key := n.lower().replace(" ", "_")) in required else n for n in names]
             if set(required) <= set(names):
                 return _rows(path, names, "\n".join(lines[start + 1 :]), delimiter, start + 1)
-    raise InputError(
-        f"{path} has no header with the columns {', '.join(required)}. Add them, parted by tabs."
-    )
+    raise InputError(f"{path} has no header with the columns {', '.join(required)}. Add them, parted by tabs.")
 
 
-def _rows(
-    path: Path, names: list[str], body: str, delimiter: str, offset: int
-) -> list[dict[str, str | None]]:
+def _rows(path: Path, names: list[str], body: str, delimiter: str, offset: int) -> list[dict[str, str | None]]:
     if repeated := sorted({name for name in names if name and names.count(name) > 1}):
         raise InputError(f"{path} has the column '{repeated[0]}' twice. Rename one.")
     rows = []
@@ -133,6 +121,11 @@ def _rows(
     except csv.Error as error:
         raise InputError(f"{path}, line {offset + reader.line_num}: {error}. Correct the line.") from None
     return rows
+
+
+def first_of(value: Any) -> Any:
+    """The first of a list; anything else as it is."""
+    return (value[0] if value else None) if isinstance(value, list) else value
 
 
 def to_number(value: object) -> float | None:
@@ -151,12 +144,8 @@ def column_numbers(rows: list[dict[str, str | None]], column: str, source: objec
     cells = [row.get(column) for row in rows]
     commas = [cell for cell in cells if cell and "," in cell]
     if commas and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
-        raise InputError(
-            f"{source}: '{commas[0]}' in column {column} is ambiguous. Write it without a comma."
-        )
+        raise InputError(f"{source}: '{commas[0]}' in column {column} is ambiguous. Write it without a comma.")
     for cell in cells:
         if cell is not None and to_number(cell) is None:
-            raise InputError(
-                f"{source}: '{cell}' in column {column} is not a number. Correct it, or write n/a."
-            )
+            raise InputError(f"{source}: '{cell}' in column {column} is not a number. Correct it, or write n/a.")
     return [to_number(cell) for cell in cells]

@@ -78,17 +78,11 @@ def derivative_roots(root: Path, named: tuple[str, ...], output: Path) -> list[P
     tops = given + sorted(path for path in (root / "derivatives").glob("*") if path.is_dir())
     inner = ("", "fmriprep", "smriprep", "freesurfer", "sourcedata/freesurfer")
     return [
-        top / name
-        for top in tops
-        if top.resolve() != output.resolve()
-        for name in inner
-        if (top / name).is_dir()
+        top / name for top in tops if top.resolve() != output.resolve() for name in inner if (top / name).is_dir()
     ] + [root]
 
 
-def find_maps(
-    roots: list[Path], subject: str, session: str | None, t1w: Path | None
-) -> tuple[list[MapFiles], bool]:
+def find_maps(roots: list[Path], subject: str, session: str | None, t1w: Path | None) -> tuple[list[MapFiles], bool]:
     """Native-space segmentations for this session, best first; and whether any in a template's space were passed over."""
     wanted = entities_of(t1w).items() if t1w else {}.items()
     found, in_template = [], False
@@ -105,8 +99,8 @@ def find_maps(
                         in_template = True
                     break
         for (kind, name), files in groups.items():
-            if kind == "dseg":
-                files |= {"table": table for table in inherited(files["labels"], root, "dseg.tsv")[-1:]}
+            if kind == "dseg" and (tables := inherited(files["labels"], root, "dseg.tsv")):
+                files["table"] = tables[-1]
             if "labels" in files or {"GM", "WM"} <= set(files):
                 own = entities_of(name)
                 mismatches = sum(own.get(key, value) != value for key, value in wanted)
@@ -123,9 +117,7 @@ def _images(root: Path, subject: str, session: str | None) -> list[Path]:
     top = root / f"sub-{subject}"
     bases = [top, top / f"ses-{session}", root / f"sub-{subject}_ses-{session}"] if session else [top]
     folders = [folder for base in bases for folder in (base, base / "anat", base / "mri") if folder.is_dir()]
-    paths = sorted(
-        path for folder in folders for path in folder.iterdir() if is_nifti(path) or path.name == "aseg.mgz"
-    )
+    paths = sorted(path for folder in folders for path in folder.iterdir() if is_nifti(path) or path.name == "aseg.mgz")
     return [path for path in paths if entities_of(path).get("ses", session) == session]
 
 
@@ -136,17 +128,14 @@ def read_maps(source: MapFiles) -> TissueMaps:
         values = np.rint(labels.data).astype(np.int32)
         table = _label_table(source, int(values.max()))
         return {
-            name: Volume(np.isin(values, table[name]).astype(np.float32), labels.affine)
-            for name in BY_T1W_INTENSITY
+            name: Volume(np.isin(values, table[name]).astype(np.float32), labels.affine) for name in BY_T1W_INTENSITY
         }
     maps = {name: read_volume(source.files[name]) for name in BY_T1W_INTENSITY if name in source.files}
     largest = max(float(volume.data.max()) for volume in maps.values())
     if not 0 < largest <= 255.5:
         raise InputError(f"{source.files['GM']} does not hold probabilities")
     if largest > 1.5:
-        maps = {
-            name: Volume(v.data / (100 if largest <= 100.5 else 255), v.affine) for name, v in maps.items()
-        }
+        maps = {name: Volume(v.data / (100 if largest <= 100.5 else 255), v.affine) for name, v in maps.items()}
     if "CSF" not in maps:
         if not maps["GM"].same_grid(maps["WM"]):
             raise InputError(f"{source.files['GM']} and its WM map lie on different grids")
@@ -157,9 +146,7 @@ def read_maps(source: MapFiles) -> TissueMaps:
 def _rest_of_brain(solid: np.ndarray, grid: Volume) -> np.ndarray:
     from scipy import ndimage
 
-    size = tuple(
-        int(n) for n in 2 * np.ceil(0.04 * np.cbrt(solid.sum() * grid.voxel_mm3) / grid.spacing_mm) + 1
-    )
+    size = tuple(int(n) for n in 2 * np.ceil(0.04 * np.cbrt(solid.sum() * grid.voxel_mm3) / grid.spacing_mm) + 1)
     brain = ndimage.binary_fill_holes(ndimage.grey_closing(solid > 0.05, size))
     return (np.clip(1 - solid, 0, 1) * brain).astype(np.float32)
 

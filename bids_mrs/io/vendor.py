@@ -80,13 +80,9 @@ def _spec2nii(source: Path, *arguments: str) -> list[Converted]:
             try:
                 loaded = load_scan(path)
             except InputError as error:
-                raise InputError(
-                    str(error).replace(str(path), str(source)).replace(path.name, source.name)
-                ) from None
+                raise InputError(str(error).replace(str(path), str(source)).replace(path.name, source.name)) from None
             labels = path.name if arguments[0] != "bruker" else ""
-            converted.append(
-                Converted(loaded.scan, loaded.description, "ref" in labels, "short_te" in labels)
-            )
+            converted.append(Converted(loaded.scan, loaded.description, "ref" in labels, "short_te" in labels))
         return converted
 
 

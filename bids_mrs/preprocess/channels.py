@@ -40,29 +40,19 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
     messages, steps = list(screening.messages), []
     if screening.water.any() and not references:
         references = [select(scan, screening.water, scan.acquisition.echo_time_s)]
-    references = sorted(
-        _matching_coils(scan, references, messages), key=lambda r: r.acquisition.echo_time_s or 0
-    )
-    raw = (
-        scan.fids
-        if np.isfinite(scan.fids[~screening.usable]).all()
-        else np.nan_to_num(scan.fids, posinf=0, neginf=0)
-    )
+    references = sorted(_matching_coils(scan, references, messages), key=lambda r: r.acquisition.echo_time_s or 0)
+    raw = scan.fids if np.isfinite(scan.fids[~screening.usable]).all() else np.nan_to_num(scan.fids, posinf=0, neginf=0)
     guide = next((r for r in references if np.isfinite(r.fids).all() and r.fids.any()), None)
-    weights = coil_weights(raw, scan.axes, guide and guide.fids, guide and guide.axes, whiten)
+    weights = coil_weights(raw, scan.axes, guide, whiten)
     fids = combine_coils(raw, weights)[screening.usable]
     if len(weights) > 1:
         method = "noise-whitened" if whiten else "signal over noise squared"
-        steps.append(
-            ("RF coil combination", f"{method}, weights from {'water' if guide else 'the scan itself'}")
-        )
+        steps.append(("RF coil combination", f"{method}, weights from {'water' if guide else 'the scan itself'}"))
     waters = _average(references, weights, messages)
 
     if is_conjugated(fids, scan.axes):
         fids, waters = fids.conj(), [replace(water, fid=water.fid.conj()) for water in waters]
-        messages.append(
-            Message("conjugated", "The data were stored conjugated, and were turned round.", "info")
-        )
+        messages.append(Message("conjugated", "The data were stored conjugated, and were turned round.", "info"))
     echo_s = scan.acquisition.echo_time_s or 0.0
     if waters:
         nearest = min(waters, key=lambda water: abs((water.acquisition.echo_time_s or echo_s) - echo_s))
@@ -76,9 +66,7 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
             steps.append(("Eddy current correction", "phase of the water reference (Klose 1990)"))
         else:
             messages.append(
-                Message(
-                    "eddy-skipped", "Eddy-current correction broadened the lines and was left out.", "info"
-                )
+                Message("eddy-skipped", "Eddy-current correction broadened the lines and was left out.", "info")
             )
 
     places = np.flatnonzero(screening.usable)
@@ -101,11 +89,7 @@ def _average(references: list[Scan], weights: Array, messages: list[Message]) ->
     waters = []
     for reference in references:
         try:
-            waters.append(
-                average_water(combine_coils(reference.fids, weights), reference.axes, reference.acquisition)
-            )
+            waters.append(average_water(combine_coils(reference.fids, weights), reference.axes, reference.acquisition))
         except InputError as error:
-            messages.append(
-                Message("water-unusable", f"A water reference was not used: {error}. Convert it again.")
-            )
+            messages.append(Message("water-unusable", f"A water reference was not used: {error}. Convert it again."))
     return waters

@@ -3,14 +3,12 @@
 import numpy as np
 
 from bids_mrs.numerics import noise_bins
-from bids_mrs.spectrum import Array, Axes, band_spectrum
+from bids_mrs.spectrum import Array, Axes, Scan, band_spectrum
 
 SAMPLED_TRANSIENTS = 48  # enough for the noise and the sensitivities, and it bounds the memory
 
 
-def coil_weights(
-    fids: Array, axes: Axes, water: Array | None, water_axes: Axes | None, whiten: bool
-) -> Array:
+def coil_weights(fids: Array, axes: Axes, water: Scan | None, whiten: bool) -> Array:
     """Weights that maximise SNR, for data shaped [transient, coil, point].
 
     Sensitivities come from the water reference where there is one. Without `whiten`, the coils' noise is
@@ -28,7 +26,7 @@ def coil_weights(
     shrinkage = min(live.sum() / (len(sample) * axes.points / 8), 1.0) if whiten else 1.0
     noise = (1 - shrinkage) * noise + shrinkage * np.diag(noise.diagonal())
     whitener = np.linalg.inv(np.linalg.cholesky(noise))
-    source, source_axes = (sample, axes) if water is None or water_axes is None else (water, water_axes)
+    source, source_axes = (water.fids, water.axes) if water else (sample, axes)
     early = source_axes.truncated(0.12 / axes.width_scale)
     signal = _covariance(band_spectrum(source, early, early.band(1.8, 7.5)))[np.ix_(live, live)]
     sensitivity = np.linalg.eigh(whitener @ signal @ whitener.conj().T)[1][:, -1]

@@ -68,14 +68,10 @@ def preprocess(
     rough, start = _first_bearings(channels.fids, axes, lambda: predict(likely).signals["sum"])
     fids = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
     aligned = rough.remove_from(fids, axes)
-    layout = find_layout(
-        Cues(aligned, axes, noise_sd(fids[:16], axes), predict), channels.slots, metadata, user
-    )
+    layout = find_layout(Cues(aligned, axes, noise_sd(fids[:16], axes), predict), channels.slots, metadata, user)
     scheme, conditions = layout.scheme, layout.conditions
     if len(np.unique(conditions)) < len(scheme.conditions):
-        raise InputError(
-            f"{len(fids)} transients do not cover all conditions of {scheme.name}. Check --edit-order."
-        )
+        raise InputError(f"{len(fids)} transients do not cover all conditions of {scheme.name}. Check --edit-order.")
 
     offsets = ALIGNERS[alignment](Transients(fids, axes, scheme, conditions, rough))
     if start.singlets < 2 and not start.creatine and scheme is not UNEDITED:
@@ -86,7 +82,9 @@ def preprocess(
     final = find_singlets(spectra.combinations["sum"], axes)
     if min(start.singlets, final.singlets) < 2:
         final = match_models(spectra.combinations["sum"], axes, predict(scheme).signals["sum"])
-        text = "The NAA, creatine and choline singlets were not found together, so simulated signals set the shift axis."
+        text = (
+            "The NAA, creatine and choline singlets were not found together, so simulated signals set the shift axis."
+        )
         messages.append(Message("weak-reference", text))
     spectra = replace(spectra, fids=remove_offsets(spectra.fids, axes, final.frequency_hz, final.phase_rad))
 
@@ -130,9 +128,7 @@ def _read_claim(scan: Scan, user: Claim) -> tuple[Claim, list[Message]]:
     except InputError as error:
         if not user.schemes:
             raise
-        return Claim(), [
-            Message(error.code, "EditPulse makes no known scheme; the lobes of --scheme are assumed.")
-        ]
+        return Claim(), [Message(error.code, "EditPulse makes no known scheme; the lobes of --scheme are assumed.")]
 
 
 def _first_bearings(fids: Array, axes: Axes, models: Callable[[], Array]) -> tuple[Offsets, Bearings]:
@@ -164,7 +160,5 @@ def _weights(aligned: Array, axes: Axes, layout: Layout, offsets: Offsets) -> Ar
         own = 1.0 - offsets.rejected
     weights = balance(own, conditions)
     if not weights.any():
-        raise InputError(
-            "Every cycle of conditions holds a spoilt transient. Acquire the scan again.", "all-rejected"
-        )
+        raise InputError("Every cycle of conditions holds a spoilt transient. Acquire the scan again.", "all-rejected")
     return weights

@@ -141,9 +141,7 @@ def match_models(fid: Array, axes: Axes, models: Array) -> Bearings:
     def best(offsets_hz: Array, phases_rad: Array) -> tuple[float, float]:
         spectra = matching_spectra(remove_offsets(fid * blur, axes, offsets_hz), axes)
         trials = zip(offsets_hz, spectra, strict=True)
-        return min(
-            (_misfit(columns, one * np.exp(-1j * rad)), hz, rad) for hz, one in trials for rad in phases_rad
-        )[1:]
+        return min((_misfit(columns, one * np.exp(-1j * rad)), hz, rad) for hz, one in trials for rad in phases_rad)[1:]
 
     step_hz, step_rad = 0.015 * axes.frequency_mhz, np.pi / 6
     offset_hz, phase_rad = best(step_hz * np.arange(-22, 23), step_rad * np.arange(12))

@@ -30,17 +30,13 @@ def remove_water(fid: Array, axes: Axes) -> Array:
 
 def _poles(fid: Array, axes: Axes) -> Array:
     """Poles of the strongest signals, from the band and the stretch of time that hold them."""
-    kept = to_spectrum(fid)[
-        axes.band(CENTRE_PPM - MODELLED_HALF_WIDTH_PPM, CENTRE_PPM + MODELLED_HALF_WIDTH_PPM)
-    ]
+    kept = to_spectrum(fid)[axes.band(CENTRE_PPM - MODELLED_HALF_WIDTH_PPM, CENTRE_PPM + MODELLED_HALF_WIDTH_PPM)]
     stride = axes.points / len(kept)
     short = to_fid(kept)[2 : 2 + min(LONGEST_MODEL, 3 * len(kept) // 4)] / stride
     hankel = sliding_window_view(short, len(short) // 3)
     power, vectors = np.linalg.eigh(hankel.T @ hankel.conj())
     noise_edge = 2 * noise_sd(fid, axes) ** 2 / stride * np.sqrt(hankel.shape).sum() ** 2
-    count = int(
-        np.clip(np.sum(power > max(1.2 * noise_edge, 1e-12 * power[-1])), 1, min(COMPONENTS, len(power) // 2))
-    )
+    count = int(np.clip(np.sum(power > max(1.2 * noise_edge, 1e-12 * power[-1])), 1, min(COMPONENTS, len(power) // 2)))
     vectors = vectors[:, -count:]
     poles = np.linalg.eigvals(np.linalg.lstsq(vectors[:-1], vectors[1:], rcond=None)[0])
     return np.clip(np.abs(poles), 1e-3, 1.0) ** (1 / stride) * np.exp(1j * np.angle(poles) / stride)

@@ -88,9 +88,7 @@ def _short_echo_transients(scan: Scan, declared: bool) -> Array | None:
     strength = np.array([_metabolite_strength(scan, block) for block in blocks])
     strongest = int(np.argmax(strength))
     # Less T2 decay makes the short-TE part at least a quarter stronger.
-    if strongest not in (0, len(blocks) - 1) or strength[strongest] < (1.05 if declared else 1.2) * np.median(
-        strength
-    ):
+    if strongest not in (0, len(blocks) - 1) or strength[strongest] < (1.05 if declared else 1.2) * np.median(strength):
         return None
     short = np.zeros(len(scan.fids), bool)
     short[blocks[strongest]] = True

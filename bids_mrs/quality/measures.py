@@ -58,9 +58,7 @@ def _noise(spectra: Spectra, fid: Array) -> float:
 
 
 def _tallest(spectra: Spectra, fid: Array) -> float:
-    return max(
-        float(np.abs(_detrended(spectra, fid, band).real).max()) for band in ((1.8, 2.55), (2.75, 3.45))
-    )
+    return max(float(np.abs(_detrended(spectra, fid, band).real).max()) for band in ((1.8, 2.55), (2.75, 3.45)))
 
 
 def _tallest_snr(spectra: Spectra) -> float:
@@ -74,9 +72,7 @@ def lipid_over_naa(spectra: Spectra) -> float:
     level = spectrum[fine.band(max(fine.ppm[0], 0.0), max(fine.ppm[0], 0.0) + 0.3)].mean()
     lipid = spectrum[fine.band(*LIPID_BAND_PPM)] - level
     naa = float(np.abs(_detrended(spectra, fid, (1.9, 2.12)).real).max())
-    return float(np.abs(lipid).max()) / max(
-        naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max())
-    )
+    return float(np.abs(lipid).max()) / max(naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max()))
 
 
 def subtraction_artefact(spectra: Spectra) -> float:

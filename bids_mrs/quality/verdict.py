@@ -52,12 +52,8 @@ CHECKS = (
         "Share of transients rejected",
         "The subject probably moved.",
     ),
-    Check(
-        "fit-error", "fit_error_percent", "FitErrorPercent", "Peak fit error (%)", "Look at the peak fits."
-    ),
-    Check(
-        "lipid", "lipid_over_naa", "LipidOverNAA", "Lipid over NAA", "The voxel may be too near the scalp."
-    ),
+    Check("fit-error", "fit_error_percent", "FitErrorPercent", "Peak fit error (%)", "Look at the peak fits."),
+    Check("lipid", "lipid_over_naa", "LipidOverNAA", "Lipid over NAA", "The voxel may be too near the scalp."),
     Check(
         "subtraction",
         "subtraction_artefact",
@@ -88,9 +84,7 @@ def check_limits(figures: dict[str, float], limits: Limits) -> list[Message]:
     for check in CHECKS:
         value, bounds = figures[check.figure], getattr(limits, check.limit)
         if level := level_of(value, bounds):
-            text = (
-                f"{check.label} is {value:.3g}, past the limit of {bounds[level == 'fail']:g}. {check.advice}"
-            )
+            text = f"{check.label} is {value:.3g}, past the limit of {bounds[level == 'fail']:g}. {check.advice}"
             messages.append(Message(check.code, text, level))
     if not isfinite(figures["LinewidthPpm"]):
         messages.append(Message("linewidth", "No singlet is clear enough to measure the linewidth by."))
@@ -124,9 +118,7 @@ def check_results(
     if abs(figures["MeanOffsetHz"]) > limit_hz:
         text = f"Drift moved the editing pulses by {figures['MeanOffsetHz']:.1f} Hz on average, which biases {', '.join(biased)}."
         messages.append(
-            Message(
-                "drift-bias", f"{text} --drift-basis models this for metabolites, not for macromolecules."
-            )
+            Message("drift-bias", f"{text} --drift-basis models this for metabolites, not for macromolecules.")
         )
         unreliable.update(biased)
     if "Glu" in first and "Gln" in first:
@@ -144,21 +136,15 @@ def _check_references(rows: dict[str, Row]) -> list[Message]:
     low, high = PLAUSIBLE_CREATINE_MMOL
     if (value := creatine.get("water_scaled", low)) < low or value > high:
         text = f"Water scaling gives {value:.3g} for tCr, outside the plausible {low:g} to {high:g}."
-        messages.append(
-            Message("water-scale", f"{text} The water reference may be scaled or paired wrongly.")
-        )
+        messages.append(Message("water-scale", f"{text} The water reference may be scaled or paired wrongly."))
     if naa.get("ratio_tcr", 1.0) < 0.3:
         messages.append(
-            Message(
-                "naa-low", "NAA is almost absent. Unless you expect that, this may be an ON condition alone."
-            )
+            Message("naa-low", "NAA is almost absent. Unless you expect that, this may be an ON condition alone.")
         )
     return messages
 
 
-def _check_glutamine(
-    rows: dict[str, Row], figures: dict[str, float], axes: Axes, gaba_edited: bool
-) -> list[Message]:
+def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes, gaba_edited: bool) -> list[Message]:
     """Sanaei Nezhad 2018. Glu and Gln lie a fixed number of ppm apart, so the width limit scales with the field."""
     messages = []
     width_limit_hz = NAA_WIDTH_HZ_AT_3T * axes.frequency_mhz / MHZ_AT_3T

@@ -90,8 +90,7 @@ class ConstantSet:
             for t in WATER_DENSITY
         }
         metabolites = {
-            n: dict(zip(("T1", "T2", "Alpha"), (*self.metabolite_times(n), self.alpha(n)), strict=True))
-            for n in names
+            n: dict(zip(("T1", "T2", "Alpha"), (*self.metabolite_times(n), self.alpha(n)), strict=True)) for n in names
         }
         return {"WaterMmolPerKg": self.own.water_mmol_per_kg, "Water": tissues, "Metabolites": metabolites}
 

@@ -26,9 +26,7 @@ class WaterScale:
 
     def per_unit(self, metabolite: str, model: str) -> Array:
         ratio = 1 / self.amplitudes[model]
-        columns = water_referenced(
-            ratio, metabolite, self.timing, self.water_timing, self.fractions, self.constants
-        )
+        columns = water_referenced(ratio, metabolite, self.timing, self.water_timing, self.fractions, self.constants)
         return np.array([columns[name] for name in WATER_COLUMNS])
 
 
@@ -78,9 +76,7 @@ def _water_columns(estimate: Estimate, estimates: dict[str, Estimate], water: Wa
     parts = [estimates[name] for name in SUMS.get(estimate.metabolite, ()) if name in estimates]
     per_unit = water.per_unit(estimate.metabolite, estimate.model)
     if total := sum(part.amplitude for part in parts):
-        per_unit = np.sum(
-            [p.amplitude / total * water.per_unit(p.metabolite, p.model) for p in parts], axis=0
-        )
+        per_unit = np.sum([p.amplitude / total * water.per_unit(p.metabolite, p.model) for p in parts], axis=0)
     columns = dict(zip(WATER_COLUMNS, per_unit, strict=True))
     return {name: value * estimate.amplitude for name, value in columns.items()} | {
         "molal_se": columns["molal"] * estimate.amplitude_se

@@ -27,14 +27,8 @@ def water_referenced(
     constants: ConstantSet,
 ) -> dict[str, float]:
     """The water-referenced columns. `signal_ratio` is metabolite over water amplitude, both per molecule."""
-    base = (
-        signal_ratio
-        * constants.own.water_mmol_per_kg
-        / timing.visible(*constants.metabolite_times(metabolite))
-    )
-    seen = {
-        t: constants.density(t) * water_timing.visible(*constants.water_times(t)) for t in (*TISSUES, "mixed")
-    }
+    base = signal_ratio * constants.own.water_mmol_per_kg / timing.visible(*constants.metabolite_times(metabolite))
+    seen = {t: constants.density(t) * water_timing.visible(*constants.water_times(t)) for t in (*TISSUES, "mixed")}
     columns = dict.fromkeys(WATER_COLUMNS, nan) | {"water_scaled": base * seen["mixed"]}
     if fractions is None or fractions["GM"] + fractions["WM"] <= 0:
         return columns
@@ -44,6 +38,5 @@ def water_referenced(
         # Gasparovic 2006, with the molal fractions' common denominator cancelled.
         "molal": visible / sum(fractions[tissue] * constants.density(tissue) for tissue in ("GM", "WM")),
         "molar": visible / (1 - fractions["CSF"]),  # Near 2021
-        "alpha_corrected": visible
-        / (fractions["GM"] + constants.alpha(metabolite) * fractions["WM"]),  # Harris 2015
+        "alpha_corrected": visible / (fractions["GM"] + constants.alpha(metabolite) * fractions["WM"]),  # Harris 2015
     }

@@ -55,9 +55,7 @@ def group_report(
         labels=labels,
         figures=QUALITY_COLUMNS,
         scans=scans.to_dict("records"),
-        regions=_as_table(
-            tables["statistics"][tables["statistics"].contrast.astype(str).str.startswith("region")]
-        ),
+        regions=_as_table(tables["statistics"][tables["statistics"].contrast.astype(str).str.startswith("region")]),
     )
 
 
@@ -86,17 +84,13 @@ def _series_section(
     rows = study.usable().query("series == @name")
     model = "lcm" if (rows.model == "lcm").any() else "peaks"
     rows = rows[rows.model == model]
-    shown = [
-        metabolite for metabolite in (*scheme.targets, *ALSO_SHOWN) if (rows.metabolite == metabolite).any()
-    ]
+    shown = [metabolite for metabolite in (*scheme.targets, *ALSO_SHOWN) if (rows.metabolite == metabolite).any()]
 
     def own(key: str) -> Any:
         table = tables.get(key, pd.DataFrame(columns=["series"]))
         table = table[table.series == name]
         if "metabolite" in table:
-            return _as_table(
-                table[table.metabolite.isin(shown) & (table.model == model)], ("series", "model")
-            )
+            return _as_table(table[table.metabolite.isin(shown) & (table.model == model)], ("series", "model"))
         return _as_table(table, ("series",))
 
     harmonised = bool(site) and rows.ratio_tcr_harmonised.notna().any()
@@ -104,19 +98,14 @@ def _series_section(
         "name": name,
         "model": model,
         "count": len(kept),
-        "spectra": [
-            (key, found) for key in scheme.combinations if (found := _mean_spectra(key, kept, stored, site))
-        ],
-        "distributions": [
-            (m, _strips(rows[rows.metabolite == m], "ratio_tcr", group or site, site)) for m in shown
-        ],
+        "spectra": [(key, found) for key in scheme.combinations if (found := _mean_spectra(key, kept, stored, site))],
+        "distributions": [(m, _strips(rows[rows.metabolite == m], "ratio_tcr", group or site, site)) for m in shown],
         "harmonisation": _before_and_after(rows[rows.metabolite == shown[0]], site, group)
         if harmonised and shown
         else [],
         "overlap": _overlap([voxels[stem] for stem in kept.scan if stem in voxels]),
         "tables": {key: own(key) for key in ("summary", "variance", "statistics", "protocol")},
-        "methods": methods_paragraph(records)
-        + _group_methods(harmonised, design, own("statistics") is not None),
+        "methods": methods_paragraph(records) + _group_methods(harmonised, design, own("statistics") is not None),
         "checklist": checklist(records, len(scans) - len(kept)),
     }
 
@@ -129,16 +118,12 @@ def _mean_spectra(key: str, scans: pd.DataFrame, stored: list[StoredScan], site:
         for index in own.index:
             with contextlib.suppress(InputError):  # a damaged spectrum costs the picture one curve
                 if found := stored[index].spectrum(key):
-                    fine, spectrum = broadened_spectrum(
-                        *found, broadening_hz=2 * found[1].width_scale, fill=2
-                    )
+                    fine, spectrum = broadened_spectrum(found[0], found[1], 2 * found[1].width_scale, fill=2)
                     values = np.interp(SPECTRUM_PPM, fine.ppm, spectrum.real)
                     spectra.append(values - np.median(values))
         if spectra:
             mean, spread = np.mean(spectra, axis=0), np.std(spectra, axis=0)
-            series.append(
-                Series(SPECTRUM_PPM, mean - spread, colour_of(number), style="band", upper=mean + spread)
-            )
+            series.append(Series(SPECTRUM_PPM, mean - spread, colour_of(number), style="band", upper=mean + spread))
             series.append(Series(SPECTRUM_PPM, mean, colour_of(number), str(label)))
     if not series:
         return None
@@ -154,9 +139,7 @@ def _strips(
     y_range: tuple[float, float] | None = None,
 ) -> Markup:
     """A dot for each scan, and a bar at each category's median."""
-    categories, hues = (
-        rows[by].fillna("n/a") if by else pd.Series("all", rows.index) for by in (across, colour)
-    )
+    categories, hues = (rows[by].fillna("n/a") if by else pd.Series("all", rows.index) for by in (across, colour))
     names = sorted(categories.unique())
     x = categories.map(names.index).to_numpy(float) + np.random.default_rng(0).uniform(-0.25, 0.25, len(rows))
     values = rows[column].to_numpy(float)
@@ -166,9 +149,7 @@ def _strips(
         for own in [(hues == hue).to_numpy()]
     ]
     medians = rows[column].astype(float).groupby(categories).median()
-    series += [
-        Series(np.array([-0.35, 0.35]) + at, np.full(2, medians[name]), INK) for at, name in enumerate(names)
-    ]
+    series += [Series(np.array([-0.35, 0.35]) + at, np.full(2, medians[name]), INK) for at, name in enumerate(names)]
     return chart(series, across or "", column, (380, 260), y_range, names)
 
 
@@ -179,9 +160,7 @@ def _before_and_after(rows: pd.DataFrame, site: str, group: str | None) -> list[
             both = rows[[measure, f"{measure}_harmonised"]].to_numpy(float)
             span = (0.97 * np.nanmin(both), 1.03 * np.nanmax(both))
             for label, column in (("raw", measure), ("harmonised", f"{measure}_harmonised")):
-                charts.append(
-                    (f"{rows.metabolite.iloc[0]}, {label}", _strips(rows, column, site, group, span))
-                )
+                charts.append((f"{rows.metabolite.iloc[0]}, {label}", _strips(rows, column, site, group, span)))
     return charts
 
 
@@ -196,9 +175,7 @@ def _overlap(voxels: list[Array]) -> tuple[str, int] | None:
 def _group_methods(harmonised: bool, design: dict[str, Any], tested: bool) -> str:
     text = " Scans that failed quality control were excluded."
     if harmonised:
-        keeping = (
-            f", preserving the effects of {', '.join(design['Covariates'])}" if design["Covariates"] else ""
-        )
+        keeping = f", preserving the effects of {', '.join(design['Covariates'])}" if design["Covariates"] else ""
         text += f" Values were harmonised over sites with ComBat (Johnson 2007, Fortin 2018){keeping}."
     if tested:
         text += " Tests were two-sided, on unharmonised values, and corrected over metabolites for the false discovery rate (Benjamini 1995)."

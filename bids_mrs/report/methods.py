@@ -45,9 +45,7 @@ def _values(records: list[Record], pick: Callable[[Record], Any], unit: str = ""
         texts = list(dict.fromkeys(f"{value * factor:.4g}" for value in sorted(found)))
         return (", ".join(texts) if len(texts) <= 4 else f"{texts[0]} to {texts[-1]}") + unit
     texts = list(
-        dict.fromkeys(
-            " × ".join(f"{v:g}" for v in value) if isinstance(value, list) else str(value) for value in found
-        )
+        dict.fromkeys(" × ".join(f"{v:g}" for v in value) if isinstance(value, list) else str(value) for value in found)
     )
     return "; ".join(texts[:6]) + ("; …" if len(texts) > 6 else "") + unit if texts else UNKNOWN
 
@@ -86,7 +84,9 @@ def methods_paragraph(records: list[Record]) -> str:
         sentences.append(ALIGNMENTS[settings["alignment"]])
     sentences.append("Residual water was removed by HSVD (Barkhuijsen 1987).")
     if "lcm" in settings["models"]:
-        simulated = "a basis from density-matrix simulation of the sequence (Zhang 2017; spin systems of Govindaraju 2000)"
+        simulated = (
+            "a basis from density-matrix simulation of the sequence (Zhang 2017; spin systems of Govindaraju 2000)"
+        )
         fitted = MODELS[settings["lcm_model"]]
         if first["Scheme"] == "unedited":
             fitted = "Spectra were " + fitted.replace(" together", "").replace(" one by one", "")
@@ -110,9 +110,7 @@ def _references(records: list[Record]) -> str:
     if not watered:
         return "total creatine"
     tissue = (
-        " and tissue composition (Gasparovic 2006, Harris 2015)"
-        if any(r["TissueFractions"] for r in watered)
-        else ""
+        " and tissue composition (Gasparovic 2006, Harris 2015)" if any(r["TissueFractions"] for r in watered) else ""
     )
     return f"total creatine, and to water with correction for relaxation{tissue}"
 

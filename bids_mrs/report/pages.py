@@ -14,9 +14,8 @@ def shown(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return (
-            "n/a" if not isfinite(value) else f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
-        )
+        number = float(value)
+        return "n/a" if not isfinite(number) else f"{number:.0f}" if 1000 <= abs(number) < 1e6 else f"{number:.3g}"
     return "n/a" if value is None else str(value)
 
 

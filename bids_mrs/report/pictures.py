@@ -57,9 +57,7 @@ def greyscale(volume: Volume, views: list[Array]) -> Array:
 
 
 def inside_voxel(voxel: Array, views: list[Array]) -> Array:
-    return np.hstack(
-        [np.abs(transform(np.linalg.inv(voxel), points)).max(axis=-1) <= 0.5 for points in views]
-    )
+    return np.hstack([np.abs(transform(np.linalg.inv(voxel), points)).max(axis=-1) <= 0.5 for points in views])
 
 
 def _edge(mask: Array, width: int = 1) -> Array:

@@ -16,9 +16,7 @@ def _png(figure: Figure) -> bytes:
 
 def basis_picture(basis: Basis) -> bytes:
     """Each metabolite in each combination, scaled to its tallest peak."""
-    fine, spectra = broadened_spectrum(
-        np.array(list(basis.signals.values())), basis.axes, 3 * basis.axes.width_scale
-    )
+    fine, spectra = broadened_spectrum(np.array(list(basis.signals.values())), basis.axes, 3 * basis.axes.width_scale)
     band = fine.band(0.8, 4.9)
     spectra = spectra[..., band].real
     spectra /= np.abs(spectra).max(axis=(0, 2), keepdims=True)
@@ -26,9 +24,7 @@ def basis_picture(basis: Basis) -> bytes:
     panels = figure.subplots(1, len(spectra), sharey=True, squeeze=False)[0]
     for panel, title, rows in zip(panels, basis.signals, spectra, strict=True):
         panel.plot(fine.ppm[band], 1.1 * rows.T - np.arange(len(rows)), linewidth=0.8)
-        panel.set(
-            title=title, xlabel="ppm", xlim=(4.9, 0.8), yticks=-np.arange(len(rows)), yticklabels=basis.names
-        )
+        panel.set(title=title, xlabel="ppm", xlim=(4.9, 0.8), yticks=-np.arange(len(rows)), yticklabels=basis.names)
     figure.tight_layout()
     return _png(figure)
 
@@ -36,9 +32,7 @@ def basis_picture(basis: Basis) -> bytes:
 def curves_picture(panels: list[tuple[str, str, dict[str, tuple[Array, Array]]]]) -> bytes:
     """Each panel is its x label, its y label, and its curves by name."""
     figure = Figure((5.5 * len(panels), 4), layout="tight")
-    for axes, (x_label, y_label, curves) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
-    ):
+    for axes, (x_label, y_label, curves) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         for name, (x, y) in curves.items():
             axes.plot(x, y, label=name, marker="." if len(x) < 40 else None)
         axes.set(xlabel=x_label, ylabel=y_label)

@@ -74,9 +74,7 @@ def chart(
     x_ticks = np.arange(len(categories)) if categories else _ticks(*x_span, 8)
     for index, x in enumerate(across(x_ticks)):
         text = (
-            escape(categories[index][: max(width // (7 * len(categories)), 3)])
-            if categories
-            else f"{x_ticks[index]:g}"
+            escape(categories[index][: max(width // (7 * len(categories)), 3)]) if categories else f"{x_ticks[index]:g}"
         )
         parts.append(
             f'<path class="grid" d="M{x:.0f} {_TOP}V{height - _BOTTOM}"/><text x="{x:.0f}" y="{height - 21}">{text}</text>'
@@ -84,9 +82,9 @@ def chart(
     parts.append(f'<text x="{(left + width) // 2}" y="{height - 5}">{escape(x_label)}</text>')
     if y_label:
         for value in _ticks(*y_span, 5):
-            y = float(down(value))
+            level = float(down(value))
             parts.append(
-                f'<path class="grid" d="M{left} {y:.0f}H{width - _RIGHT}"/><text class="end" x="{left - 4}" y="{y + 4:.0f}">{value:.4g}</text>'
+                f'<path class="grid" d="M{left} {level:.0f}H{width - _RIGHT}"/><text class="end" x="{left - 4}" y="{level + 4:.0f}">{value:.4g}</text>'
             )
         parts.append(f'<text transform="translate(11 {height // 2}) rotate(-90)">{escape(y_label)}</text>')
     legend_x = left
@@ -97,9 +95,7 @@ def chart(
             x, y = np.r_[x, x[::-1]], np.r_[y, down(one.upper[kept])[::-1]]
         parts.append(_shape(one, x, y))
         if one.tag and len(x):
-            parts.append(
-                f'<text class="end" x="{width - _RIGHT}" y="{y[0] - 3:.0f}">{escape(one.tag)}</text>'
-            )
+            parts.append(f'<text class="end" x="{width - _RIGHT}" y="{y[0] - 3:.0f}">{escape(one.tag)}</text>')
         if one.label and legend_x < width - 40:
             parts.append(
                 f'<text class="start" x="{legend_x}" y="13" style="fill:{one.colour}">■ {escape(one.label)}</text>'
@@ -117,10 +113,6 @@ def _shape(series: Series, x: Array, y: Array) -> str:
         mark = "h0" if series.style == "dots" else "m-15-15l30 30m0-30l-30 30"
         path = "".join(f"M{a} {b}{mark}" for a, b in points.tolist())
     else:
-        path = (
-            "M{} {}l".format(*points[0])
-            + " ".join(map(str, np.diff(points, axis=0).ravel().tolist()))
-            + " 0 0"
-        )
+        path = "M{} {}l".format(*points[0]) + " ".join(map(str, np.diff(points, axis=0).ravel().tolist())) + " 0 0"
     paint = "fill" if series.style == "band" else "stroke"
     return f'<path class="{series.style}" transform="scale(.2)" style="{paint}:{series.colour}" d="{path}"/>'

@@ -41,26 +41,20 @@ LineSource = Callable[[tuple[Sequence, ...], tuple[str, ...]], dict[str, Lines]]
 def simulate_lines(sequences: tuple[Sequence, ...], metabolites: tuple[str, ...]) -> dict[str, Lines]:
     """Each metabolite's lines, with amplitudes as [sequence, condition, line]."""
     groups = {name: spin_groups(name) for name in metabolites}
-    return {
-        name: _merge([group_lines(group, sequences) for group in found]) for name, found in groups.items()
-    }
+    return {name: _merge([group_lines(group, sequences) for group in found]) for name, found in groups.items()}
 
 
 def _merge(parts: list[tuple[Array, Array]]) -> Lines:
-    shifts_ppm, index = np.unique(
-        np.concatenate([shifts for shifts, _ in parts]).round(11), return_inverse=True
-    )
+    shifts_ppm, index = np.unique(np.concatenate([shifts for shifts, _ in parts]).round(11), return_inverse=True)
     amplitudes = np.zeros((*parts[0][1].shape[:2], len(shifts_ppm)), complex)
-    np.add.at(amplitudes, (..., index), np.concatenate([part for _, part in parts], axis=-1))
+    np.add.at(amplitudes.T, index, np.concatenate([part for _, part in parts], axis=-1).T)
     kept = np.abs(amplitudes).max(axis=(0, 1)) > NEGLIGIBLE_AMPLITUDE
     return Lines(shifts_ppm[kept], np.ascontiguousarray(amplitudes[..., kept]))
 
 
 def fingerprint(sequences: tuple[Sequence, ...], metabolites: tuple[str, ...]) -> str:
     """A key that changes with anything that changes the lines."""
-    digest = hashlib.sha256(
-        repr((SIMULATOR_VERSION, [(m, spin_table().get(m)) for m in metabolites])).encode()
-    )
+    digest = hashlib.sha256(repr((SIMULATOR_VERSION, [(m, spin_table().get(m)) for m in metabolites])).encode())
     for sequence in sequences:
         digest.update(repr((sequence.frequency_mhz, sequence.echo_s, sequence.lobes_ppm)).encode())
         for event in sequence.events:
@@ -106,6 +100,4 @@ def drift_weights(frequency_hz: Array, weights: Array) -> dict[float, float]:
     shares = np.clip(1 - np.abs(position - nodes[:, None]), 0, None) @ weights
     kept = shares > 0.01 * shares.sum()
     total = shares[kept].sum()
-    return {
-        float(n * DRIFT_NODE_HZ): float(s / total) for n, s in zip(nodes[kept], shares[kept], strict=True)
-    }
+    return {float(n * DRIFT_NODE_HZ): float(s / total) for n, s in zip(nodes[kept], shares[kept], strict=True)}

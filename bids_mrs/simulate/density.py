@@ -131,9 +131,7 @@ class GroupSimulator:
             order = {"refocus": -order, "edit": order, "store": 0, "recall": -1}[event.kind]
             state = propagator @ state @ propagator.conj().swapaxes(-1, -2) * (self.orders == order)
             later = sequence.events[index + 1 :]
-            if event.kind == "refocus" and not any(
-                e.kind == "refocus" and e.axis == event.axis for e in later
-            ):
+            if event.kind == "refocus" and not any(e.kind == "refocus" and e.axis == event.axis for e in later):
                 state = state.mean(axis=1, keepdims=True)
             clock_s = event.time_s + event.duration_s / 2
         shifts_ppm, amplitudes = self.detect(state[:, 0], sequence.echo_s - clock_s)
@@ -160,9 +158,9 @@ class GroupSimulator:
             if event.kind == "edit":
                 made = np.array([self._editing(event, lobes) for lobes in sequence.lobes_ppm])[:, None]
             else:
-                made = (
-                    self._refocusing(event, gradient_hz) if event.kind == "refocus" else self._hard(np.pi / 2)
-                )[None]
+                made = (self._refocusing(event, gradient_hz) if event.kind == "refocus" else self._hard(np.pi / 2))[
+                    None
+                ]
             self._propagators[key] = made
         return self._propagators[key]
 
@@ -182,9 +180,7 @@ def _voxel_lines(simulator: GroupSimulator, sequence: Sequence) -> tuple[Array, 
     shaped = next((e for e in sequence.events if e.kind == "refocus" and e.shape), None)
     grid_hz = np.zeros(1)
     if shaped and shaped.shape:
-        half_span_hz = (
-            0.7 * shaped.shape.time_bandwidth / shaped.duration_s + np.ptp(simulator.offsets_hz) / 2
-        )
+        half_span_hz = 0.7 * shaped.shape.time_bandwidth / shaped.duration_s + np.ptp(simulator.offsets_hz) / 2
         grid_hz = np.linspace(-half_span_hz, half_span_hz, GRID_POINTS)
     middle_hz = (simulator.offsets_hz.min() + simulator.offsets_hz.max()) / 2
     shifts_ppm, amplitudes = simulator.lines(sequence, grid_hz - middle_hz)
@@ -193,7 +189,5 @@ def _voxel_lines(simulator: GroupSimulator, sequence: Sequence) -> tuple[Array, 
 
 def _lone_proton(sequence: Sequence, grid_hz: Array) -> complex:
     proton = SpinGroup(np.array([CENTRE_PPM]), np.zeros(1), np.zeros((1, 1)), 1.0)
-    unedited = Sequence(
-        sequence.frequency_mhz, sequence.echo_s, tuple(e for e in sequence.events if e.kind != "edit")
-    )
+    unedited = Sequence(sequence.frequency_mhz, sequence.echo_s, tuple(e for e in sequence.events if e.kind != "edit"))
     return complex(GroupSimulator(proton, sequence.frequency_mhz).lines(unedited, grid_hz)[1].sum())

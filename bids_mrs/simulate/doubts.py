@@ -41,11 +41,9 @@ def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
     rows += [(-step, 2 * step) for doubt, step in unit.items() if doubt is not REFOCUSING]
     for first, second in itertools.combinations(doubts, 2):
         if (first is REFOCUSING and second is not OFFSET) or (first, second) == (BANDWIDTH, OFFSET):
-            rows.append(
-                ((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second])
-            )
-    points, powers = np.array(rows).reshape(len(rows), 2, len(doubts)).swapaxes(0, 1)
-    return points, powers
+            rows.append(((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second]))
+    table = np.array(rows).reshape(len(rows), 2, len(doubts))
+    return table[:, 0], table[:, 1]
 
 
 def neighbour(sequence: Sequence, steps: dict[Doubt, int]) -> Sequence:
@@ -55,8 +53,7 @@ def neighbour(sequence: Sequence, steps: dict[Doubt, int]) -> Sequence:
         return tuple(change(event) if event.kind == kind else event for event in events)
 
     events = tuple(
-        replace(e, time_s=e.time_s + steps.get(FIRST_ECHO, 0) * FIRST_ECHO_STEP_S / 2)
-        for e in sequence.events
+        replace(e, time_s=e.time_s + steps.get(FIRST_ECHO, 0) * FIRST_ECHO_STEP_S / 2) for e in sequence.events
     )
     events = altered(
         events,

@@ -16,9 +16,7 @@ OBSERVED = {
 }
 
 
-def editing_efficiencies(
-    sequence: Sequence, scheme: Scheme, source: LineSource = simulate_lines
-) -> dict[str, float]:
+def editing_efficiencies(sequence: Sequence, scheme: Scheme, source: LineSource = simulate_lines) -> dict[str, float]:
     """Each edited signal's area in its difference, over that of its protons: 0.5 for a perfectly edited triplet.
 
     HERCULES edits lactate in the conditions that it subtracts, so there that efficiency is negative.

@@ -149,9 +149,7 @@ def _editing_pulse(
     duration_ms = choices.pick("EditingPulseMs", own.editing_ms or stated.pulse_ms, usual_ms)
     bandwidth_hz = own.editing_bandwidth_hz or stated.bandwidth_hz
     product = bandwidth_hz * duration_ms / 1e3 if bandwidth_hz else defaults.editing_time_bandwidth
-    shape = choices.pick(
-        "EditingShape", own.editing_shape, own.editing_shape or sinc_gaussian(round(product, 3))
-    )
+    shape = choices.pick("EditingShape", own.editing_shape, own.editing_shape or sinc_gaussian(round(product, 3)))
     actual_hz = round(1e3 * shape.time_bandwidth / duration_ms, 1)
     choices.pick("EditingBandwidthHz", actual_hz if bandwidth_hz or own.editing_shape else None, actual_hz)
     return Event("edit", 0.0, shape, duration_ms / 1e3)
@@ -165,9 +163,7 @@ def _refocusing_pulse(
         return Event("refocus", 0.0)
     shape = choices.pick("RefocusingShape", own.refocusing_shape, default_shape)
     fitting_hz = float(np.ceil(1e3 * shape.time_bandwidth / max(room_ms, 0.5)))
-    bandwidth_hz = choices.pick(
-        "RefocusingBandwidthHz", own.refocusing_bandwidth_hz, max(usual_hz, fitting_hz)
-    )
+    bandwidth_hz = choices.pick("RefocusingBandwidthHz", own.refocusing_bandwidth_hz, max(usual_hz, fitting_hz))
     return Event("refocus", 0.0, shape, shape.time_bandwidth / bandwidth_hz)
 
 

@@ -55,9 +55,7 @@ def brain_signal(basis: Basis, scheme: Scheme, amounts: dict[str, float]) -> Arr
     return hadamard_matrix(scheme).T @ combined + macromolecule_signal(basis.axes, scheme, amounts)
 
 
-def macromolecule_signal(
-    axes: Axes, scheme: Scheme, amounts: dict[str, float], broadening: float = 1.0
-) -> Array:
+def macromolecule_signal(axes: Axes, scheme: Scheme, amounts: dict[str, float], broadening: float = 1.0) -> Array:
     """MM09 and MM30, which show only where a lobe lies at 1.9 ppm."""
     edited = np.array([scheme.coedits_macromolecules and "gaba" in sites for sites in scheme.sites])
     signal = 3 * amounts.get("MM09", 0.0) * _gaussian(axes, 0.915, 10.0 * broadening)
@@ -66,9 +64,7 @@ def macromolecule_signal(
 
 def _gaussian(axes: Axes, ppm: float, width_hz: float) -> Array:
     width_hz *= (axes.frequency_mhz / MHZ_AT_3T) ** 0.6
-    return rotation(axes.offset_hz(ppm), axes) * np.exp(
-        -((np.pi * width_hz * axes.time_s) ** 2) / (4 * np.log(2))
-    )
+    return rotation(axes.offset_hz(ppm), axes) * np.exp(-((np.pi * width_hz * axes.time_s) ** 2) / (4 * np.log(2)))
 
 
 def synthesise(
@@ -89,8 +85,7 @@ def synthesise(
     decay = recipe.lineshape
     if decay is None:
         decay = np.exp(
-            -np.pi * recipe.lorentzian_hz * time_s
-            - (np.pi * recipe.gaussian_hz * time_s) ** 2 / (4 * np.log(2))
+            -np.pi * recipe.lorentzian_hz * time_s - (np.pi * recipe.gaussian_hz * time_s) ** 2 / (4 * np.log(2))
         )
     height = 3 * creatine * float(np.abs(decay.sum()))
     decay = decay * np.exp(1j * recipe.eddy_rad * np.exp(-time_s / 0.04))

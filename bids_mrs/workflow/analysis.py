@@ -37,9 +37,7 @@ class Analysis:
 
 def prepare(scan: Scan, references: list[Scan], settings: Settings) -> Preprocessed:
     scan.acquisition.require_echo_time_s()
-    return preprocess(
-        scan, references, partial(landmark_basis, scan, settings), settings.alignment, settings.claim
-    )
+    return preprocess(scan, references, partial(landmark_basis, scan, settings), settings.alignment, settings.claim)
 
 
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:

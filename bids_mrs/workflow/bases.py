@@ -114,9 +114,7 @@ def choose_modelling(scan: Scan, prepared: Preprocessed, settings: Settings) -> 
         sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)
         drift = drift_weights(prepared.drift_hz, prepared.weights) if settings.drift_basis else None
         adapts = model.adaptive and not settings.fixed_sequence
-        return simulated_basis(
-            sequence, scheme, scan.axes, metabolites_for(scheme, settings), settings, drift, adapts
-        )
+        return simulated_basis(sequence, scheme, scan.axes, metabolites_for(scheme, settings), settings, drift, adapts)
 
     if settings.basis is None:
         basis = simulate()

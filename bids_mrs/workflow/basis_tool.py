@@ -31,9 +31,7 @@ SWEEP_COLUMNS = {
 }
 
 
-def write_scan_basis(
-    path: Path, folder: Path, settings: Settings, lcmodel: bool = False
-) -> tuple[Scan, Scheme]:
+def write_scan_basis(path: Path, folder: Path, settings: Settings, lcmodel: bool = False) -> tuple[Scan, Scheme]:
     """One NIfTI-MRS file for each metabolite, and a picture. Gives the scan and its scheme."""
     path = path.absolute()
     root = next((parent for parent in path.parents if (parent / "dataset_description.json").exists()), None)

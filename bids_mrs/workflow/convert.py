@@ -104,11 +104,7 @@ def convert(request: Request, root: Path, overwrite: bool = False) -> list[Path]
         )
     waters = [bids_uri(path_of(one), root, "") for one in found if one.is_water]
     for one in found:
-        paired = (
-            {"ReferenceSignal": waters[0] if len(waters) == 1 else waters}
-            if waters and not one.is_water
-            else {}
-        )
+        paired = {"ReferenceSignal": waters[0] if len(waters) == 1 else waters} if waters and not one.is_water else {}
         _add_scan(bundle, path_of(one), one, request, links | paired)
     if not overwrite and (
         taken := [p for p, content in bundle.files.items() if p.exists() and p.read_bytes() != content]
@@ -145,9 +141,7 @@ def _add_scan(bundle: Bundle, path: Path, one: Converted, request: Request, link
     }
     times: dict[str, Any] = {key: value for key, value in stated.items() if value}
     dimensions = [
-        (tag, size)
-        for tag, size in zip(("DIM_COIL", "DIM_DYN"), scan.fids.shape[1::-1], strict=True)
-        if size > 1
+        (tag, size) for tag, size in zip(("DIM_COIL", "DIM_DYN"), scan.fids.shape[1::-1], strict=True) if size > 1
     ]
     header = (
         times
@@ -185,9 +179,7 @@ def _editing_fields(editing: EditMetadata, request: Request) -> dict[str, Any]:
     order = parse_order(request.edit_order) if request.edit_order else order
     duration = {"PulseDuration": pulse_ms} if pulse_ms else {}
     pulses = {
-        label: {"FrequencyOffset": own[0] if len(own) == 1 else own} | duration
-        for label, own in lobes.items()
-        if own
+        label: {"FrequencyOffset": own[0] if len(own) == 1 else own} | duration for label, own in lobes.items() if own
     }
     known = {"EditPulse": pulses, "EditCondition": order, "EditPulseBandwidth": editing.bandwidth_hz}
     return {key: value for key, value in known.items() if value}

@@ -70,12 +70,11 @@ def write_demo_study(root: Path) -> dict[tuple[str, str], float]:
             "GeneratedBy": [{"Name": "bids-mrs-tools demo"}],
         },
     )
-    rng, truth = np.random.default_rng(2019), {}
+    rng = np.random.default_rng(2019)
+    truth: dict[tuple[str, str], float] = {}
     for number in range(len(SITES) * PER_SITE):
         participant, site, is_patient = f"sub-{number + 1:02d}", SITES[number // PER_SITE], number % 2 == 1
-        add_participants(
-            root, {participant: {"site": site.name, "group": "patient" if is_patient else "control"}}
-        )
+        add_participants(root, {participant: {"site": site.name, "group": "patient" if is_patient else "control"}})
         maps, t1w = _head(rng)
         write_bytes(root / participant / "anat" / f"{participant}_T1w.nii.gz", volume_bytes(t1w))
         for name, volume in maps.items():
@@ -84,13 +83,10 @@ def write_demo_study(root: Path) -> dict[tuple[str, str], float]:
                 volume_bytes(volume),
             )
         voxel = np.eye(4)
-        voxel[:3, :3] = (
-            30 * Rotation.from_euler("xz", (rng.normal(25, 5), rng.normal(0, 3)), degrees=True).as_matrix()
-        )
+        voxel[:3, :3] = 30 * Rotation.from_euler("xz", (rng.normal(25, 5), rng.normal(0, 3)), degrees=True).as_matrix()
         voxel[:3, 3] = rng.normal((0, -45, 22), 2)
         molal = {
-            name: value * rng.normal(1, 0.05)
-            for name, value in (TYPICAL_BRAIN | {"MM30": 1.2, "MM09": 1.8}).items()
+            name: value * rng.normal(1, 0.05) for name, value in (TYPICAL_BRAIN | {"MM30": 1.2, "MM09": 1.8}).items()
         }
         molal["GABA"] *= PATIENT_GABA if is_patient else 1
         for scheme in (MEGA_GABA, HERCULES) if site is SITES[0] else (MEGA_GABA,):
@@ -113,23 +109,14 @@ def _head(rng: np.random.Generator) -> tuple[TissueMaps, Volume]:
     folds = gaussian_filter(rng.normal(size=x.shape), 2.0)
     depth_mm = 65 * (1 - np.sqrt((x / 68) ** 2 + (y / 86) ** 2 + (z / 62) ** 2))
     cortex_mm = (
-        np.minimum(depth_mm, np.abs(x) + 1.5 + np.clip(20 - np.hypot(y / 2, z), 0, None))
-        + 2 * folds / folds.std()
+        np.minimum(depth_mm, np.abs(x) + 1.5 + np.clip(20 - np.hypot(y / 2, z), 0, None)) + 2 * folds / folds.std()
     )
-    ventricles = np.clip(
-        6 * (1 - np.sqrt(((np.abs(x) - 11) / 6) ** 2 + (y / 26) ** 2 + ((z - 6) / 9) ** 2)), 0, 1
-    )
+    ventricles = np.clip(6 * (1 - np.sqrt(((np.abs(x) - 11) / 6) ** 2 + (y / 26) ** 2 + ((z - 6) / 9) ** 2)), 0, 1)
     brain = np.clip(depth_mm / 2.5, 0, 1)
     solid, white = (brain * np.clip((cortex_mm - mm) / 2.5, 0, 1) * (1 - ventricles) for mm in (1.0, 9.0))
     shares = {"GM": solid - white, "WM": white, "CSF": brain - solid}
     scalp = np.abs(depth_mm + 9) < 2.5
-    t1w = (
-        65 * shares["GM"]
-        + 100 * shares["WM"]
-        + 20 * shares["CSF"]
-        + 90 * scalp
-        + np.abs(rng.normal(0, 2, x.shape))
-    )
+    t1w = 65 * shares["GM"] + 100 * shares["WM"] + 20 * shares["CSF"] + 90 * scalp + np.abs(rng.normal(0, 2, x.shape))
     return {name: Volume(share.astype(np.float32), affine) for name, share in shares.items()}, Volume(
         t1w.astype(np.int16), affine
     )
@@ -147,9 +134,7 @@ def _write_scan(
 ) -> None:
     label, echo_s, pulse_ms = PROTOCOLS[scheme]
     axes, timing = Axes(2048, 1 / 2000, site.frequency_mhz), Timing(echo_s, REPETITION_S)
-    acquisition = Acquisition(
-        echo_s, REPETITION_S, vendor=site.vendor, editing=EditMetadata(pulse_ms=pulse_ms)
-    )
+    acquisition = Acquisition(echo_s, REPETITION_S, vendor=site.vendor, editing=EditMetadata(pulse_ms=pulse_ms))
     basis = make_basis(
         build_sequence(acquisition, axes.frequency_mhz, scheme), scheme, axes, BRAIN_METABOLITES, cached_lines
     )
@@ -184,7 +169,5 @@ def _write_scan(
         ("mrsref", made.water, {}),
     ):
         name = f"{participant}_acq-{label}_{suffix}"
-        write_bytes(
-            folder / f"{name}.nii.gz", mrs_bytes(fids[:, 0].T, axes, voxel, shared | {"dim_5": "DIM_DYN"})
-        )
+        write_bytes(folder / f"{name}.nii.gz", mrs_bytes(fids[:, 0].T, axes, voxel, shared | {"dim_5": "DIM_DYN"}))
         write_json(folder / f"{name}.json", sidecar | more)

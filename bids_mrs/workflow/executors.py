@@ -92,22 +92,16 @@ def _on_dask(jobs: list[Job], address: str) -> Iterator[tuple[Job, Outcome]]:
     try:
         from distributed import Client, as_completed
     except ImportError:
-        raise InputError(
-            "--dask-scheduler needs Dask. Install bids-mrs with its 'dask' or 'all' extra."
-        ) from None
+        raise InputError("--dask-scheduler needs Dask. Install bids-mrs with its 'dask' or 'all' extra.") from None
     try:
         client = Client(address, timeout=20)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check --dask-scheduler."
-        ) from None
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). Check --dask-scheduler.") from None
     with client:
         futures = dict(zip(client.map(process_scan, jobs, pure=False), jobs, strict=True))
         for future in as_completed(futures):
             try:
                 outcome = future.result()
             except Exception as error:
-                outcome = record_error(
-                    futures[future], "worker-killed", f"Dask could not run this scan: {error}"
-                )
+                outcome = record_error(futures[future], "worker-killed", f"Dask could not run this scan: {error}")
             yield futures[future], outcome

@@ -28,9 +28,7 @@ from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array, resample
 from bids_mrs.workflow.participant import check_folders
 
-MOST_REGISTRATIONS = (
-    12  # for the picture of voxel overlap, where segmentation has not placed the voxels already
-)
+MOST_REGISTRATIONS = 12  # for the picture of voxel overlap, where segmentation has not placed the voxels already
 FEWEST_TO_LEARN_FROM = 3
 
 
@@ -58,9 +56,7 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
             [*study.identity, "series", "status", *TIMECOURSE_COLUMNS, *study.traits]
         ]
         tables["duration"] = duration_table(study)
-    added = [
-        name for name in GROUP_COLUMNS if name in study.long and name not in ("participant_id", "session_id")
-    ]
+    added = [name for name in GROUP_COLUMNS if name in study.long and name not in ("participant_id", "session_id")]
     tables["metabolites"] = study.long[[*study.identity, *METABOLITE_COLUMNS, *added, *study.traits]]
     tables["wide"] = wide_table(study)
     tables["qc"] = study.scans[
@@ -90,9 +86,7 @@ def _traits(root: Path, stored: list[StoredScan], messages: list[Message]) -> li
     )
     unlisted = sorted({str(scan.entities["participant_id"]) for scan in stored} - set(participants))
     if participants and unlisted:
-        messages.append(
-            Message("participant-unlisted", f"participants.tsv has no row for {', '.join(unlisted[:10])}.")
-        )
+        messages.append(Message("participant-unlisted", f"participants.tsv has no row for {', '.join(unlisted[:10])}."))
     traits = []
     for scan in stored:
         participant = str(scan.entities["participant_id"])
@@ -120,9 +114,7 @@ def _design(study: Study, settings: Settings) -> tuple[str | None, str | None, l
     group = find(settings.group_column or "group", bool(settings.group_column))
     if settings.covariates is None:
         usual = [
-            column
-            for name in ("age", "sex")
-            if (column := find(name, False)) and study.scans[column].notna().all()
+            column for name in ("age", "sex") if (column := find(name, False)) and study.scans[column].notna().all()
         ]
         return site, group, [column for column in (group, *usual) if column and column != site]
     named = (find(name, True) for name in settings.covariates if name.lower() != "none")
@@ -151,11 +143,7 @@ def _bundle(
             "timecourse": "timecourse.tsv",
             "duration": "timecourse.tsv",
         }.get(name, "metabolites.tsv")
-        used = [
-            scan
-            for scan in stored
-            if ending == "qc.json" or (scan.timecourse if "time" in ending else scan.rows)
-        ]
+        used = [scan for scan in stored if ending == "qc.json" or (scan.timecourse if "time" in ending else scan.rows)]
         sources = [bids_uri(scan.folder / f"{scan.stem}_{ending}", output, "") for scan in used]
         columns = {column: _meaning(column, known) for column in table.columns}
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
@@ -166,12 +154,8 @@ def _bundle(
 def _meaning(column: str, known: dict[str, Any]) -> dict[str, Any]:
     wide = re.fullmatch(r"(.+)_(lcm|peaks)_(.+)", column)
     if wide and wide[3] in known:
-        return known[wide[3]] | {
-            "Description": f"{wide[1]} by the {wide[2]} model. {known[wide[3]]['Description']}"
-        }
-    return known.get(
-        column, {"Description": "As in the dataset's file names, participants.tsv or sessions.tsv."}
-    )
+        return known[wide[3]] | {"Description": f"{wide[1]} by the {wide[2]} model. {known[wide[3]]['Description']}"}
+    return known.get(column, {"Description": "As in the dataset's file names, participants.tsv or sessions.tsv."})
 
 
 def _learn(study: Study, stored: list[StoredScan], output: Path) -> list[Message]:
@@ -181,7 +165,9 @@ def _learn(study: Study, stored: list[StoredScan], output: Path) -> list[Message
         members = [stored[index] for index in scans.index]
         backgrounds = [found for scan in members if (found := scan.spectrum("background"))]
         if len(backgrounds) < FEWEST_TO_LEARN_FROM:
-            text = f"{series}: learning macromolecules needs {FEWEST_TO_LEARN_FROM} GABA+-edited scans with the lcm model."
+            text = (
+                f"{series}: learning macromolecules needs {FEWEST_TO_LEARN_FROM} GABA+-edited scans with the lcm model."
+            )
             messages.append(Message("not-learnt", text, "warn" if backgrounds else "info"))
             continue
         axes, scheme = backgrounds[0][1], SCHEMES[members[0].record["SchemeName"]]
@@ -189,9 +175,7 @@ def _learn(study: Study, stored: list[StoredScan], output: Path) -> list[Message
         learnt = learn_macromolecules(mean, axes, float(scans.LinewidthHz.median()))
         folder = output / "group_macromolecules" / "-".join(re.findall(r"[a-z0-9]+", str(series).lower()))
         fids = {name: np.outer(scheme.combinations["diffGABA"], fid) for name, fid in learnt.items()}
-        write_basis(
-            folder, fids, axes, scheme, {"Source": "learnt", "Series": series, "Scans": len(backgrounds)}
-        )
+        write_basis(folder, fids, axes, scheme, {"Source": "learnt", "Series": series, "Scans": len(backgrounds)})
         messages.append(
             Message(
                 "learnt",
@@ -205,22 +189,16 @@ def _learn(study: Study, stored: list[StoredScan], output: Path) -> list[Message
 def _template_voxels(root: Path, stored: list[StoredScan]) -> dict[str, Array]:
     """Each scan's voxel in MNI space, where that is known or cheap to find."""
     voxels = {
-        scan.stem: np.array(scan.record["VoxelInTemplate"])
-        for scan in stored
-        if scan.record.get("VoxelInTemplate")
+        scan.stem: np.array(scan.record["VoxelInTemplate"]) for scan in stored if scan.record.get("VoxelInTemplate")
     }
     waiting = [
-        s
-        for s in stored
-        if s.stem not in voxels and s.record.get("VoxelInAnatomy") and s.record.get("AdultHuman")
+        s for s in stored if s.stem not in voxels and s.record.get("VoxelInAnatomy") and s.record.get("AdultHuman")
     ]
     for uri in list(dict.fromkeys(scan.record["Anatomy"] for scan in waiting))[:MOST_REGISTRATIONS]:
         from bids_mrs.anatomy.registration import locate_template
 
         with contextlib.suppress(InputError):
-            to_template = np.linalg.inv(
-                locate_template(read_volume(root / uri.removeprefix("bids:raw:")), fine=False)
-            )
+            to_template = np.linalg.inv(locate_template(read_volume(root / uri.removeprefix("bids:raw:")), fine=False))
             voxels |= {
                 s.stem: to_template @ np.array(s.record["VoxelInAnatomy"])
                 for s in waiting

@@ -58,18 +58,14 @@ def plan_jobs(root: Path, output: Path, settings: Settings) -> tuple[list[Job], 
     validate = not settings.skip_bids_validation
     if validate:
         check_description(root)
-    index = index_dataset(
-        root, settings.participant_label, settings.session_label, settings.bids_filter_file, validate
-    )
+    index = index_dataset(root, settings.participant_label, settings.session_label, settings.bids_filter_file, validate)
     participants, years_per_unit = read_participants(root), years_per_age_unit(root)
     roots = derivative_roots(root, settings.derivatives, output)
     jobs, messages = [], list(index.messages)
     for subject in index.subjects:
         participant = f"sub-{subject.label}"
         if participants and participant not in participants:
-            messages.append(
-                Message("participant-unlisted", f"participants.tsv has no row for {participant}.")
-            )
+            messages.append(Message("participant-unlisted", f"participants.tsv has no row for {participant}."))
         try:
             sessions = read_sessions(root, participant)
         except InputError as error:
@@ -77,9 +73,7 @@ def plan_jobs(root: Path, output: Path, settings: Settings) -> tuple[list[Job], 
             messages.append(Message(error.code, str(error)))
         for files in group_conditions(subject, root):
             session = sessions.get(f"ses-{entities_of(next(iter(files.values()))).get('ses')}", {})
-            traits = participants.get(participant, {}) | {
-                key: value for key, value in session.items() if value
-            }
+            traits = participants.get(participant, {}) | {key: value for key, value in session.items() if value}
             jobs.append(
                 Job(
                     root,

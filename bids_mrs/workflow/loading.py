@@ -25,24 +25,17 @@ def load_conditions(files: dict[str, Path], root: Path | None) -> LoadedScan:
             f"{names} are conditions of one scan, but differ in size, dwell time or echo time. Check EditCondition."
         )
     count = min(len(part.scan.fids) for part in parts)
-    fids = np.stack([part.scan.fids[:count] for part in parts], axis=1).reshape(
-        -1, *first.scan.fids.shape[1:]
-    )
-    lobes = {
-        label: value for part in parts for label, value in part.scan.acquisition.editing.lobes_ppm.items()
-    }
+    fids = np.stack([part.scan.fids[:count] for part in parts], axis=1).reshape(-1, *first.scan.fids.shape[1:])
+    lobes = {label: value for part in parts for label, value in part.scan.acquisition.editing.lobes_ppm.items()}
     order = tuple(
-        next(iter(part.scan.acquisition.editing.order), label)
-        for label, part in zip(files, parts, strict=True)
+        next(iter(part.scan.acquisition.editing.order), label) for label, part in zip(files, parts, strict=True)
     )
     editing = replace(first.scan.acquisition.editing, lobes_ppm=lobes, order=order)
     scan = replace(first.scan, fids=fids, acquisition=replace(first.scan.acquisition, editing=editing))
     joined = Message(
         "conditions-joined", f"The conditions came from {', '.join(p.name for p in files.values())}.", "info"
     )
-    return replace(
-        first, scan=scan, messages=[joined, *(message for part in parts for message in part.messages)]
-    )
+    return replace(first, scan=scan, messages=[joined, *(message for part in parts for message in part.messages)])
 
 
 def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[Path, Scan], list[Message]]:
@@ -64,21 +57,15 @@ def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[
             repetition_time_s=own.repetition_time_s or scan.acquisition.repetition_time_s,
         )
         if not _same_voxel(loaded.scan, scan):
-            messages.append(
-                Message("water-unusable", f"{path.name} was not used: it comes from another voxel.")
-            )
+            messages.append(Message("water-unusable", f"{path.name} was not used: it comes from another voxel."))
         elif any(water.acquisition.echo_time_s == filled.echo_time_s for water in waters.values()):
             messages.append(
-                Message(
-                    "water-several", f"{path.name} fits too, but was not used. Choose with ReferenceSignal."
-                )
+                Message("water-several", f"{path.name} fits too, but was not used. Choose with ReferenceSignal.")
             )
         else:
             if filled != own:
                 messages.append(
-                    Message(
-                        "water-timing-assumed", f"{path.name} lacks its TE or TR, so the scan's was assumed."
-                    )
+                    Message("water-timing-assumed", f"{path.name} lacks its TE or TR, so the scan's was assumed.")
                 )
             waters[path] = replace(loaded.scan, acquisition=filled)
             messages += loaded.messages
@@ -86,11 +73,7 @@ def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[
 
 
 def _same_voxel(water: Scan, scan: Scan) -> bool:
-    if (
-        water.affine is None
-        or scan.affine is None
-        or not (water.affine[:3, 3].any() and scan.affine[:3, 3].any())
-    ):
+    if water.affine is None or scan.affine is None or not (water.affine[:3, 3].any() and scan.affine[:3, 3].any()):
         return True
     volumes = [abs(np.linalg.det(one.affine[:3, :3])) for one in (water, scan) if one.affine is not None]
     distance = np.linalg.norm(water.affine[:3, 3] - scan.affine[:3, 3]) / np.cbrt(volumes[1])

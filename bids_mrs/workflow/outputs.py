@@ -55,9 +55,7 @@ def bundle_outputs(
         provenance,
     )
     if results.timecourse:
-        bundle.add_table(
-            folder / f"{stem}_timecourse.tsv", TIMECOURSE_COLUMNS, results.timecourse, provenance
-        )
+        bundle.add_table(folder / f"{stem}_timecourse.tsv", TIMECOURSE_COLUMNS, results.timecourse, provenance)
     grid = tissue.t1w or (tissue.maps and tissue.maps["GM"])
     if grid and tissue.voxel is not None:
         name = with_entities(stem, ANAT_ENTITIES, label=entities_of(Path(stem)).get("voi", "voi"))
@@ -92,10 +90,7 @@ def _add_spectra(
     ) -> None:
         times = {"EchoTime": acquisition.echo_time_s, "RepetitionTime": acquisition.repetition_time_s}
         known: dict[str, Any] = {key: value for key, value in times.items() if value}
-        applied = [
-            {"Program": "bids-mrs", "Version": SOFTWARE["Version"], "Method": m, "Details": d}
-            for m, d in steps
-        ]
+        applied = [{"Program": "bids-mrs", "Version": SOFTWARE["Version"], "Method": m, "Details": d} for m, d in steps]
         header = known | {"ProcessingApplied": applied} | (edit_dimension(scheme) if edited else {})
         sidecar = {
             "Description": text,

@@ -85,9 +85,7 @@ def _write_report(output: Path, participant: str) -> None:
             for path in record_paths(output, participant):
                 record, figures = read_record(path), figure_path(output, path)
                 shown = record["Status"] != "error" and figures.exists()
-                scans.append(
-                    (path.name.removesuffix("_qc.json"), record, figures.read_text("utf-8") if shown else "")
-                )
+                scans.append((path.name.removesuffix("_qc.json"), record, figures.read_text("utf-8") if shown else ""))
             if scans:
                 write_text(output / f"{participant}.html", subject_report(participant, scans))
     except (InputError, OSError) as error:

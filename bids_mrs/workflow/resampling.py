@@ -63,13 +63,9 @@ def timecourse(
     prepared, rows, messages = analysis.prepared, [], []
     if (events or "events" in settings.timecourse) and not (events and step_s):
         messages.append(
-            Message(
-                "no-events", "Conditions from events need an events.tsv with durations, and RepetitionTime."
-            )
+            Message("no-events", "Conditions from events need an events.tsv with durations, and RepetitionTime.")
         )
-    for window in time_windows(
-        prepared.places, len(prepared.layout.scheme.conditions), settings, events, step_s
-    ):
+    for window in time_windows(prepared.places, len(prepared.layout.scheme.conditions), settings, events, step_s):
         weights = balance(prepared.weights * window.members, prepared.layout.conditions)
         if not weights.any():
             messages.append(
@@ -92,9 +88,7 @@ def timecourse(
     return rows, messages
 
 
-def bootstrap_errors(
-    analysis: Analysis, settings: Settings
-) -> tuple[dict[tuple[str, str], float], list[Message]]:
+def bootstrap_errors(analysis: Analysis, settings: Settings) -> tuple[dict[tuple[str, str], float], list[Message]]:
     """The SD of each ratio to creatine over resamplings of whole cycles, by (model, metabolite)."""
     prepared = analysis.prepared
     cycles = cycles_of(prepared.layout.conditions)

@@ -78,18 +78,14 @@ def quantify(
     for row in rows:
         row["ratio_tcr_bootstrap_se"] = errors.get((row["model"], row["metabolite"]))
         row["reliable"] = is_reliable(row, unreliable, record["Status"])
-    return Results(
-        rows, over_time, references, record | _description(loaded, analysis, tissue, figures, settings)
-    )
+    return Results(rows, over_time, references, record | _description(loaded, analysis, tissue, figures, settings))
 
 
 def _step_s(loaded: LoadedScan) -> float | None:
     """The time between stored transients, each of which may be a scanner's average of several."""
     stated, stored = to_number(loaded.sidecar.get("NumberOfTransients")) or 0, len(loaded.scan.fids)
     repetition_s = loaded.scan.acquisition.repetition_time_s
-    return repetition_s and repetition_s * (
-        stated / stored if stated > stored and stated % stored == 0 else 1
-    )
+    return repetition_s and repetition_s * (stated / stored if stated > stored and stated % stored == 0 else 1)
 
 
 def _references(
@@ -100,9 +96,7 @@ def _references(
     scale, messages = None, []
     if water is None:
         messages.append(
-            Message(
-                "no-water", "There is no water reference, so the water-referenced columns are n/a.", "info"
-            )
+            Message("no-water", "There is no water reference, so the water-referenced columns are n/a.", "info")
         )
     elif own.repetition_time_s is None or water.acquisition.repetition_time_s is None:
         text = "RepetitionTime is missing, so the water-referenced columns are n/a. Add it to the sidecar, in seconds."

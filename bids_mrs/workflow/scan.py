@@ -70,9 +70,7 @@ def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
 
     parts = [(job.stem, main, job.settings)]
     if short:
-        stem = with_entities(
-            job.stem, tuple(ENTITY_COLUMNS), acq=entities_of(job.source).get("acq", "") + "shortTE"
-        )
+        stem = with_entities(job.stem, tuple(ENTITY_COLUMNS), acq=entities_of(job.source).get("acq", "") + "shortTE")
         parts.insert(
             0,
             (

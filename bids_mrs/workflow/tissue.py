@@ -104,9 +104,7 @@ def _read_t1w(tissue: Tissue, job: Job, inputs: Inputs) -> None:
             return
     if anatomy.from_other_session:
         text = f"{anatomy.t1w.name} is from another session, and could not be registered to an image of this one."
-        tissue.note(
-            "anatomy-other-session", f"{text} The head lay differently, so the fractions may be wrong."
-        )
+        tissue.note("anatomy-other-session", f"{text} The head lay differently, so the fractions may be wrong.")
 
 
 def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
@@ -122,19 +120,11 @@ def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
             continue
         tissue.source = source.kind
         inside = source.root.is_relative_to(job.root)
-        tissue.sources += [
-            bids_uri(file, job.root) if inside else file.name for file in source.files.values()
-        ]
+        tissue.sources += [bids_uri(file, job.root) if inside else file.name for file in source.files.values()]
         return
     remedy = "Give tissue maps with --derivatives, or fractions with --tissue-fractions."
     if job.unusual or job.settings.no_segmentation or not is_t1w:
-        reason = (
-            f"the subject is {job.unusual}"
-            if job.unusual
-            else "that was turned off"
-            if is_t1w
-            else "it is no T1w"
-        )
+        reason = f"the subject is {job.unusual}" if job.unusual else "that was turned off" if is_t1w else "it is no T1w"
         tissue.messages.append(
             Message("no-segmentation", f"The anatomy was not segmented, as {reason}. {remedy}", "info")
         )
@@ -149,25 +139,21 @@ def _vetted(maps: TissueMaps, source: MapFiles, tissue: Tissue, check: bool) -> 
     """Hold the maps against the T1w, in which CSF is darkest and WM brightest."""
     if "CSF" not in source.files and "labels" not in source.files:
         tissue.messages.append(
-            Message(
-                "csf-inferred", "There is no CSF map, so CSF is what GM and WM leave of the brain.", "info"
-            )
+            Message("csf-inferred", "There is no CSF map, so CSF is what GM and WM leave of the brain.", "info")
         )
     if source.kind == "aseg":
-        tissue.note(
-            "aseg-csf", "FreeSurfer's aseg leaves the CSF in sulci unlabelled, so that fraction is too low."
-        )
+        tissue.note("aseg-csf", "FreeSurfer's aseg leaves the CSF in sulci unlabelled, so that fraction is too low.")
     if not (check and tissue.t1w):
         return maps
     order, explained = compare_with_t1w(maps, tissue.t1w)
     if explained < LEAST_AGREEMENT:
         if not maps["GM"].same_grid(tissue.t1w):
             raise InputError("it does not line up with the T1w, and may be in another space")
-        tissue.note(
-            "maps-disagree", "The tissue maps explain little of the T1w's contrast. Check the overlay."
-        )
+        tissue.note("maps-disagree", "The tissue maps explain little of the T1w's contrast. Check the overlay.")
     if explained > CLEAR_CONTRAST and tuple(order) != BY_T1W_INTENSITY:
-        text = f"From dark to bright in the T1w, the maps' labels run {', '.join(order)}. They were taken as CSF, GM, WM."
+        text = (
+            f"From dark to bright in the T1w, the maps' labels run {', '.join(order)}. They were taken as CSF, GM, WM."
+        )
         unlabelled = source.kind == "dseg" and "table" not in source.files
         tissue.messages.append(Message("labels-reordered", text, "info" if unlabelled else "warn"))
         return {name: maps[label] for name, label in zip(BY_T1W_INTENSITY, order, strict=True)}
@@ -189,9 +175,7 @@ def _own_maps(tissue: Tissue, job: Job, path: Path, t1w: Volume) -> None:
             for name, file in files.items():
                 write_bytes(file, volume_bytes(made.maps[name]))
                 record = {"Sources": [bids_uri(path, job.root)], "FromTemplate": made.from_template}
-                write_json(
-                    sidecar_of(file), {"Description": f"Partial volume of {name}.", **record, **identity}
-                )
+                write_json(sidecar_of(file), {"Description": f"Partial volume of {name}.", **record, **identity})
     tissue.maps = {name: read_volume(file) for name, file in files.items()}
     tissue.from_template = np.array(read_json(sidecars[0])["FromTemplate"])
     tissue.source = "built-in"

@@ -45,18 +45,14 @@ def _align_blocks(transients: Transients, estimate: Estimator) -> Offsets:
     metrics = np.array([frequency_hz, wrap(phase_rad - circular_mean(phase_rad)), *others])
     deviations = np.abs(metrics - metrics.mean(axis=1, keepdims=True))
     rejected = (deviations > REJECTION_SD * metrics.std(axis=1, keepdims=True)).any(axis=0)
-    return Offsets(
-        frequency_hz[blocks], wrap(phase_rad[blocks] + transients.polarity_rad()), rejected[blocks]
-    )
+    return Offsets(frequency_hz[blocks], wrap(phase_rad[blocks] + transients.polarity_rad()), rejected[blocks])
 
 
 def _band(fids: Array, axes: Axes, band_ppm: tuple[float, float]) -> tuple[Array, Array]:
     """Broadened spectra of a band at a resolution near 0.001 ppm, and their shifts."""
     short = axes.truncated(min(3 / (BROADENING_PPM * axes.frequency_mhz), axes.duration_s))
     fill = int(np.ceil(1 / (0.001 * axes.frequency_mhz * short.duration_s)))
-    fine, spectra = broadened_spectrum(
-        fids[:, : short.points], short, BROADENING_PPM * axes.frequency_mhz, fill
-    )
+    fine, spectra = broadened_spectrum(fids[:, : short.points], short, BROADENING_PPM * axes.frequency_mhz, fill)
     return spectra[:, fine.band(*band_ppm)], fine.ppm[fine.band(*band_ppm)]
 
 
@@ -83,9 +79,7 @@ def _least_entropy_phase(spectrum: Array) -> float:
         real = (spectrum * np.exp(-1j * trials)[:, None]).real
         curvature = np.abs(np.diff(real, 2)) + 1e-30
         share = curvature / curvature.sum(axis=1, keepdims=True)
-        cost = -np.sum(share * np.log(share), axis=1) + NEGATIVE_PENALTY * np.sum(
-            np.minimum(real, 0) ** 2, axis=1
-        )
+        cost = -np.sum(share * np.log(share), axis=1) + NEGATIVE_PENALTY * np.sum(np.minimum(real, 0) ** 2, axis=1)
         best = float(trials[np.argmin(cost)])
     return best
 

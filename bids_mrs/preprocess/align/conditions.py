@@ -43,17 +43,13 @@ def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
     found = np.zeros((len(sites), 3))
     for index in range(len(sites) - 1):
         edited = sites[index] ^ sites[-1]
-        estimate, information = _align_pair(
-            means[index], means[-1], axes, edited, noise / np.sqrt(len(kept[0]))
-        )
+        estimate, information = _align_pair(means[index], means[-1], axes, edited, noise / np.sqrt(len(kept[0])))
         found[index] = _with_priors(estimate, information, offsets, alike, kept[index], kept[-1])
     frequency_hz, phase_rad, log_gain = found[conditions].T
     return replace(offsets.plus(frequency_hz, phase_rad), gain=np.exp(log_gain - found[:, 2].mean()))
 
 
-def _align_pair(
-    moving: Array, fixed: Array, axes: Axes, sites: frozenset[str], noise: float
-) -> tuple[Array, Array]:
+def _align_pair(moving: Array, fixed: Array, axes: Axes, sites: frozenset[str], noise: float) -> tuple[Array, Array]:
     """The frequency, phase and log gain of `moving`, and their Fisher information."""
     band = axes.band(*BAND_PPM)
     baseline = smooth_basis(axes, *BAND_PPM, 0.6)
@@ -73,9 +69,7 @@ def _align_pair(
     for _ in range(8):
         moved = remove_offsets(moving, axes, estimate[0], estimate[1]) * np.exp(-estimate[2])
         middle = (moved + fixed) / 2 * matched
-        slopes = band_spectrum(
-            np.array([2j * np.pi * axes.time_s * middle, 1j * middle, middle]), axes, band
-        ).T
+        slopes = band_spectrum(np.array([2j * np.pi * axes.time_s * middle, 1j * middle, middle]), axes, band).T
         weighted = (slopes - columns @ (explained @ slopes)).conj().T * 2 / spread**2
         information = (weighted @ slopes).real
         step = np.linalg.pinv(information) @ (weighted @ (band_spectrum(moved, axes, band) - target)).real

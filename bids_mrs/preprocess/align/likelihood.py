@@ -72,9 +72,7 @@ class _Whitener:
         self.discount = (1 - power[power > by_chance] ** -0.5).astype(np.float32)
         rough = np.sum(np.abs(without(nuisance, residuals)) ** 2, axis=0) / freedom
         # Broad smoothing, so that misaligned peaks do not discount themselves.
-        self.scale = (np.maximum(gaussian_filter1d(rough, len(rough) / 25), variance) ** -0.5).astype(
-            np.float32
-        )
+        self.scale = (np.maximum(gaussian_filter1d(rough, len(rough) / 25), variance) ** -0.5).astype(np.float32)
 
     def __call__(self, spectra: Array) -> Array:
         return (spectra - (spectra @ self.directions.conj() * self.discount) @ self.directions.T) * self.scale

@@ -19,9 +19,7 @@ def borrow_from_neighbours(offsets: Offsets, information: Array, conditions: Arr
     """
     if len(conditions) < FEWEST_TRANSIENTS:
         return offsets
-    phases = np.array(
-        [circular_mean(offsets.phase_rad[conditions == c]) for c in range(conditions.max() + 1)]
-    )
+    phases = np.array([circular_mean(offsets.phase_rad[conditions == c]) for c in range(conditions.max() + 1)])
     frequency_hz = offsets.frequency_hz - condition_means(offsets.frequency_hz, conditions)[conditions]
     series = (frequency_hz, np.unwrap(wrap(offsets.phase_rad - phases[conditions])))
     covariance = np.linalg.pinv(information)

@@ -23,9 +23,7 @@ class Offsets:
         return aligned if self.gain is None else aligned / self.gain[:, None].astype(np.float32)
 
     def plus(self, frequency_hz: Array | float, phase_rad: Array | float) -> "Offsets":
-        return replace(
-            self, frequency_hz=self.frequency_hz + frequency_hz, phase_rad=wrap(self.phase_rad + phase_rad)
-        )
+        return replace(self, frequency_hz=self.frequency_hz + frequency_hz, phase_rad=wrap(self.phase_rad + phase_rad))
 
 
 @dataclass(frozen=True)

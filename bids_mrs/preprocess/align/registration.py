@@ -37,9 +37,7 @@ def register(fids: Array, axes: Axes) -> tuple[Array, Array]:
     median = np.median(fids.real, axis=0) + 1j * np.median(fids.imag, axis=0)
     products = fids * fids[np.argmin(np.linalg.norm(fids - median, axis=1))].conj()
     lags = 8 * short.points
-    frequency_hz = np.fft.fftfreq(lags, short.dwell_s)[
-        np.argmax(np.abs(scipy.fft.fft(products, lags)), axis=1)
-    ]
+    frequency_hz = np.fft.fftfreq(lags, short.dwell_s)[np.argmax(np.abs(scipy.fft.fft(products, lags)), axis=1)]
     angular_time = 2 * np.pi * short.time_s
     for _ in range(4):  # Newton's method on the squared magnitude of the correlation
         moved = remove_offsets(products, short, frequency_hz)

@@ -114,9 +114,7 @@ class Cues:
             parts = stack_parts(values[..., usable])
             return parts - parts @ basis @ basis.T
 
-        columns = np.hstack(
-            [SUM_WEIGHT * stack_parts(models["sum"]), clean(models[list(scheme.combinations)[-1]])]
-        )
+        columns = np.hstack([SUM_WEIGHT * stack_parts(models["sum"]), clean(models[list(scheme.combinations)[-1]])])
         target = np.concatenate([SUM_WEIGHT * stack_parts(self.mean), clean(contrast)])
         split = 2 * len(self.ppm)
         amounts, misfit = nnls(columns.T, target)
@@ -130,7 +128,5 @@ class Cues:
             signals = self.predict(scheme).signals
             width_hz = match_linewidth_hz(self.aligned.mean(axis=0), self.axes, signals["sum"])
             decay = np.exp(-np.pi * width_hz * self.axes.time_s)
-            self._models[scheme.name] = {
-                name: matching_spectra(s * decay, self.axes) for name, s in signals.items()
-            }
+            self._models[scheme.name] = {name: matching_spectra(s * decay, self.axes) for name, s in signals.items()}
         return self._models[scheme.name]

@@ -84,13 +84,9 @@ def _as_told(cues: Cues, slots: list[Array], metadata: Claim, user: Claim) -> La
     if user.order:
         fitting = [s for s in user.schemes or SCHEMES.values() if set(s.conditions) == set(user.order)]
         hints = [(seen.scheme,) if seen else (), metadata.schemes, fitting]
-        options = next(
-            (found for hint in hints if len(found := [s for s in hint if s in fitting]) == 1), None
-        )
+        options = next((found for hint in hints if len(found := [s for s in hint if s in fitting]) == 1), None)
         if options is None:
-            raise InputError(
-                f"--edit-order needs --scheme too here: one of {', '.join(s.name for s in fitting)}."
-            )
+            raise InputError(f"--edit-order needs --scheme too here: one of {', '.join(s.name for s in fitting)}.")
         scheme, order = options[0], user.order
     else:
         scheme, order = UNEDITED, UNEDITED.conditions
@@ -98,9 +94,7 @@ def _as_told(cues: Cues, slots: list[Array], metadata: Claim, user: Claim) -> La
     if seen and seen.source == "data" and seen.scheme is not UNEDITED:
         if _follows(seen, order, slots):
             return Layout(scheme, seen.conditions, "option", seen.margin)
-        text = (
-            f"Your options were followed, but the data show {seen.scheme.name} in the order {describe(seen)}."
-        )
+        text = f"Your options were followed, but the data show {seen.scheme.name} in the order {describe(seen)}."
         return Layout(scheme, conditions, "option", seen.margin, (Message("edit-option-conflict", text),))
     return Layout(scheme, conditions, "option")
 
@@ -110,14 +104,10 @@ def _from_data(cues: Cues, slots: list[Array], allowed: tuple[Scheme, ...], meta
     count = len(slots[0])
     claimed = [scheme for scheme in metadata.schemes if scheme in allowed]
     stated = _stated_patterns(metadata, slots)
-    patterns = (
-        np.unique(np.vstack([candidate_patterns(slots), *stated]), axis=0) if count > 1 else np.empty((0, 1))
-    )
+    patterns = np.unique(np.vstack([candidate_patterns(slots), *stated]), axis=0) if count > 1 else np.empty((0, 1))
     first = cues.saturation_at_1p9(patterns) if len(patterns) else None
     if first:
-        plain = next(
-            (s for s in (*claimed, MEGA_GABA, MEGA_GABA_MM) if s in allowed and _is_gaba_mega(s)), None
-        )
+        plain = next((s for s in (*claimed, MEGA_GABA, MEGA_GABA_MM) if s in allowed and _is_gaba_mega(s)), None)
         richer = [scheme for scheme in (HERMES, HERCULES) if scheme in allowed]
         patterns = patterns[[crosses(first.signs, pattern) for pattern in patterns]]
     else:
@@ -186,9 +176,7 @@ def _resolve(
                 "edit-order-ambiguous",
             )
     margin = min(float(np.sqrt(lead)), first.margin if first else np.inf)
-    return Layout(
-        layouts[0].scheme, layouts[0].conditions, "data" if lead >= DECISIVE else "data and metadata", margin
-    )
+    return Layout(layouts[0].scheme, layouts[0].conditions, "data" if lead >= DECISIVE else "data and metadata", margin)
 
 
 def _from_metadata(first: Split | None, claimed: list[Scheme], metadata: Claim, slots: list[Array]) -> Layout:
@@ -198,9 +186,7 @@ def _from_metadata(first: Split | None, claimed: list[Scheme], metadata: Claim, 
         conditions = _cycled(scheme, metadata.order, slots[0])
         spared = np.isin(conditions, scheme.sparing_naa)
         if np.array_equal(spared, first.signs < 0) if first else spared.all():
-            text = (
-                "The data are too weak to confirm the order of conditions, so the metadata's order was used."
-            )
+            text = "The data are too weak to confirm the order of conditions, so the metadata's order was used."
             return Layout(scheme, conditions, "metadata", None, (Message("edit-order-unconfirmed", text),))
     raise InputError(
         "The scan should be edited, but the data do not show which transient is which condition. "
