@@ -42,7 +42,7 @@ def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
     for first, second in itertools.combinations(doubts, 2):
         if (first is REFOCUSING and second is not OFFSET) or (first, second) == (BANDWIDTH, OFFSET):
             rows.append(((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second]))
-    table = np.array(rows).reshape(len(rows), 2, len(doubts))
+    table: Array = np.array(rows).reshape(len(rows), 2, len(doubts))
     return table[:, 0], table[:, 1]
 
 

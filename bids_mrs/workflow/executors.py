@@ -55,22 +55,24 @@ def _in_processes(jobs: list[Job], workers: int) -> Iterator[tuple[Job, Outcome]
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     waiting, idle = deque(jobs), [ProcessPoolExecutor(1, context, _end_with_parent) for _ in range(workers)]
     running: dict[Future[Outcome], tuple[Job, ProcessPoolExecutor]] = {}
+
+    def hand_out() -> None:
+        while waiting and idle:
+            pool = idle.pop()
+            try:
+                future = pool.submit(process_scan, waiting[0])
+                running[future] = (waiting.popleft(), pool)
+            except BrokenProcessPool:
+                idle.append(ProcessPoolExecutor(1, context, _end_with_parent))
+
     try:
-        while waiting or running:
-            while waiting and idle:
-                pool = idle.pop()
-                try:
-                    future = pool.submit(process_scan, waiting[0])
-                    running[future] = (waiting.popleft(), pool)
-                except BrokenProcessPool:
-                    idle.append(ProcessPoolExecutor(1, context, _end_with_parent))
+        hand_out()
+        while running:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 job, pool = running.pop(future)
                 idle.append(pool)
-                yield (
-                    job,
-                    record_error(job, "worker-killed", KILLED) if future.exception() else future.result(),
-                )
+                hand_out()  # before yielding, so that no worker waits while a report is written
+                yield job, record_error(job, "worker-killed", KILLED) if future.exception() else future.result()
     finally:
         for pool in idle + [pool for _, pool in running.values()]:
             pool.shutdown(cancel_futures=True)

@@ -1,0 +1,212 @@
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from benchmarks.anatomy import MRICRON, differences_from_fast, fractions, place_voxels
+from benchmarks.datasets import sidecar_for, write_fids
+from bids_mrs.anatomy.segmentation import segment
+from bids_mrs.anatomy.tissue import tissue_fractions
+from bids_mrs.anatomy.volume import Volume, transform
+from bids_mrs.editing import MEGA_GABA
+from bids_mrs.io.atomic import write_bytes
+from bids_mrs.io.images import read_volume, volume_bytes
+from bids_mrs.io.metadata import load_scan
+from tests.helpers import MRS, edit_json, quick, run, validator_errors
+
+VOXEL = np.eye(4)
+VOXEL[:3, :3] = Rotation.from_euler("xyz", (20, -15, 35), degrees=True).as_matrix() * [30, 22, 17]
+VOXEL[:3, 3] = (7.3, -11.1, 4.6)
+RAS = np.array([[1.5, 0, 0, -48], [0, 1.5, 0, -51], [0, 0, 1.5, -47], [0, 0, 0, 1]])
+LAS = np.array([[-1.5, 0, 0, 48], [0, 1.5, 0, -51], [0, 0, 1.5, -47], [0, 0, 0, 1]])
+SAGITTAL = np.array([[0, 0, 1.5, -48], [-1.5, 0, 0, 45], [0, -1.5, 0, 47], [0, 0, 0, 1]])
+
+
+def shares(points):
+    x, y, z = np.moveaxis(points, -1, 0)
+    inside = x**2 + (y / 1.1) ** 2 + (z / 0.9) ** 2 < 44**2
+    csf = 1 / (1 + np.exp(-(z - 12)))
+    white = (1 - csf) / (1 + np.exp(-(x + 0.5 * y - 4)))
+    return {"GM": (1 - csf - white) * inside, "WM": white * inside, "CSF": csf * inside}
+
+
+SAMPLES = transform(VOXEL, np.random.default_rng(0).uniform(-0.5, 0.5, (500_000, 3)))
+TRUTH = {name: share.mean() for name, share in shares(SAMPLES).items()}
+
+
+def head(affine=RAS):
+    maps = shares(transform(affine, np.moveaxis(np.indices((64, 64, 64)), 0, -1)))
+    return maps, 60 * maps["GM"] + 100 * maps["WM"] + 15 * maps["CSF"]
+
+
+def save(path, values, affine=RAS):
+    write_bytes(path, volume_bytes(Volume(np.asarray(values, np.float32), affine)))
+
+
+def place(root, voxel):
+    for suffix in ("svs", "mrsref"):
+        path = root / MRS / f"sub-0001_{suffix}.nii.gz"
+        write_fids(path, load_scan(path).scan.fids, sidecar_for(MEGA_GABA), voxel=voxel)
+
+
+@pytest.fixture
+def study(dataset):
+    place(dataset, VOXEL)
+    save(dataset / "sub-0001/anat/sub-0001_T1w.nii.gz", head()[1])
+    return dataset
+
+
+def save_probsegs(root, affine=RAS, entities="", names=("GM", "WM", "CSF")):
+    for name, values in zip(names, head(affine)[0].values(), strict=False):
+        save(
+            root / f"derivatives/fmriprep/sub-0001/anat/sub-0001_{entities}label-{name}_probseg.nii.gz", values, affine
+        )
+
+
+@pytest.mark.parametrize("affine", [RAS, LAS, SAGITTAL], ids=["RAS", "LAS", "sagittal"])
+def test_fractions_of_an_oblique_voxel(study, affine):
+    save(study / "sub-0001/anat/sub-0001_T1w.nii.gz", head(affine)[1], affine)
+    save_probsegs(study, affine)
+    result = quick(study)
+    assert result.record()["TissueFractions"] == pytest.approx(TRUTH, abs=0.005)
+    assert result.record()["Status"] == "pass"
+    mask = read_volume(result.path("label-voi_mask.nii.gz"))
+    assert mask.data.sum() * mask.voxel_mm3 == pytest.approx(30 * 22 * 17, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["FAST", "SPM", "dseg", "dseg with table", "dseg in FAST's order", "aseg", "swapped", "no CSF", "named folder"],
+)
+def test_other_tools_segmentations(study, kind):
+    maps = head()[0]
+    folder = (study.parent if kind == "named folder" else study / "derivatives") / "tool" / "sub-0001"
+    hard = np.argmax([1 - sum(maps.values()), *maps.values()], axis=0)
+    if kind in ("FAST", "named folder"):
+        for number, name in enumerate(("CSF", "GM", "WM")):
+            save(folder / f"anat/sub-0001_T1w_brain_pve_{number}.nii.gz", maps[name])
+    elif kind == "SPM":
+        for number, values in enumerate(maps.values(), start=1):
+            save(folder / f"anat/c{number}sub-0001_T1w.nii.gz", 255 * values)
+            save(folder / f"anat/wc{number}sub-0001_T1w.nii.gz", values[::-1])
+    elif kind == "aseg":
+        (folder / "mri").mkdir(parents=True)
+        nib.save(nib.MGHImage(np.array([0, 42, 2, 4], np.int32)[hard], RAS), folder / "mri/aseg.mgz")
+    elif kind.startswith("dseg"):
+        labels = {"dseg": [0, 1, 2, 3], "dseg with table": [0, 70, 20, 50]}.get(kind, [0, 2, 3, 1])
+        save(folder / "anat/sub-0001_dseg.nii.gz", np.array(labels)[hard])
+        if "table" in kind:
+            (folder.parent / "dseg.tsv").write_text("index\tname\n70\tGray Matter\n20\tWhite_Matter\n50\tCSF\n")
+    else:
+        save_probsegs(study, names=("WM", "GM", "CSF") if kind == "swapped" else ("GM", "WM"))
+    result = quick(study, *(["--derivatives", f"tool={folder.parent}"] if kind == "named folder" else []))
+    if kind == "no CSF":
+        assert "csf-inferred" in result.codes()
+        assert result.record()["TissueFractions"]["GM"] / result.record()["TissueFractions"]["WM"] == pytest.approx(
+            TRUTH["GM"] / TRUTH["WM"], rel=0.02
+        )
+    else:
+        assert result.record()["TissueFractions"] == pytest.approx(TRUTH, abs=0.02)
+    assert ("labels-reordered" in result.codes()) == (kind in ("swapped", "dseg in FAST's order"))
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_maps_in_another_space_are_never_used(study, labelled):
+    for name, values in head()[0].items():
+        space = "space-MNI152NLin2009cAsym_" * labelled
+        save(study / f"derivatives/x/sub-0001/anat/sub-0001_{space}label-{name}_probseg.nii.gz", values, SAGITTAL)
+    result = quick(study)
+    assert result.record()["TissueFractions"] is None
+    assert {"maps-in-template" if labelled else "maps-unusable", "segmentation-failed"} <= result.codes()
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "word"),
+    [("species", "mus musculus", "animal"), ("age", "0.5", "infant"), ("species", "phantom", "phantom")],
+)
+def test_no_adult_template_for_others(study, column, value, word):
+    (study / "participants.tsv").write_text(f"participant_id\t{column}\nsub-0001\t{value}\n")
+    assert f"{word}. Give tissue maps" in quick(study).text()
+    assert quick(study, "--tissue-fractions", 1, 0, 0).table(model="peaks").molal["tCr"] > 0
+    save_probsegs(study)
+    assert quick(study).record()["TissueFractions"] == pytest.approx(TRUTH, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("voxel", "code"),
+    [
+        (np.eye(4), "voxel-unplaced"),
+        (None, "voxel-unplaced"),
+        (np.c_[np.eye(4, 3) * 10, [37, 37, 37, 1]], "voxel-outside-brain"),
+        (np.c_[np.eye(4, 3) * 10, [300, 0, 0, 1]], "voxel-outside-image"),
+    ],
+)
+def test_misplaced_voxels(study, voxel, code):
+    save_probsegs(study)
+    place(study, voxel)
+    result = run(study, "--models", "peaks")
+    assert (result.record()["TissueFractions"], result.record()["Status"]) == (None, "warn")
+    assert code in result.codes()
+
+
+def test_a_named_image_outranks_other_runs(study):
+    save(study / "sub-0001/anat/sub-0001_run-2_T1w.nii.gz", head()[1])
+    assert "anatomy-several" in quick(study, "--no-segmentation").codes()
+    edit_json(study / MRS / "sub-0001_svs.json", AnatomicalImage="bids::sub-0001/anat/sub-0001_run-2_T1w.nii")
+    assert quick(study, "--no-segmentation").record()["Anatomy"].endswith("run-2_T1w.nii.gz")
+
+
+def test_t1w_of_another_session_is_registered_or_flagged(dataset, data):
+    t1w = read_volume(data / "anatomy/brain_T1w.nii.gz")
+    maps = {name: read_volume(data / f"anatomy/brain_fast-{name}.nii.gz").data for name in ("GM", "WM")}
+    maps = {name: values / values.max() for name, values in maps.items()}
+    maps["CSF"] = np.clip((t1w.data > 0) - maps["GM"] - maps["WM"], 0, 1)
+    save(dataset / "sub-0001/ses-1/anat/sub-0001_ses-1_T1w.nii.gz", t1w.data, t1w.affine)
+    for name, values in maps.items():
+        save(
+            dataset / f"derivatives/x/sub-0001/ses-1/anat/sub-0001_ses-1_label-{name}_probseg.nii.gz",
+            values,
+            t1w.affine,
+        )
+    voxel, motion = place_voxels(t1w, (20, 25))[0], np.eye(4)
+    motion[:3] = np.c_[Rotation.from_euler("xz", (8, -6), degrees=True).as_matrix(), [9, -14, 20]]
+    fids = load_scan(dataset / MRS / "sub-0001_svs.nii.gz").scan.fids
+    shutil.rmtree(dataset / MRS)
+    write_fids(
+        dataset / "sub-0001/ses-2/mrs/sub-0001_ses-2_svs.nii.gz", fids, sidecar_for(MEGA_GABA), voxel=motion @ voxel
+    )
+    assert "anatomy-other-session" in quick(dataset).codes()
+
+    inverted = np.where(t1w.data > 0, 280 - t1w.data, 0)[::2, ::2, ::3]
+    save(
+        dataset / "sub-0001/ses-2/anat/sub-0001_ses-2_T2w.nii.gz", inverted, motion @ t1w.affine @ np.diag([2, 2, 3, 1])
+    )
+    result = quick(dataset)
+    truth = tissue_fractions(voxel, {name: Volume(values, t1w.affine) for name, values in maps.items()})[0]
+    assert result.record()["TissueFractions"] == pytest.approx(truth, abs=0.01)
+    assert "anatomy-other-session" not in result.codes()
+
+
+def test_segmentation_agrees_with_fast(data):
+    assert differences_from_fast().max() <= 0.05
+
+
+def test_whole_head_agrees_with_its_stripped_copy():
+    if not (MRICRON / "ch2.nii.gz").exists():
+        pytest.skip("needs Debian's mricron-data")
+    whole, stripped = (read_volume(MRICRON / name) for name in ("ch2.nii.gz", "ch2bet.nii.gz"))
+    voxels = place_voxels(stripped, (13, 40))
+    assert np.abs(fractions(voxels, segment(whole).maps) - fractions(voxels, segment(stripped).maps)).max() <= 0.03
+
+
+def test_a_raw_t1w_is_segmented_once(data, tmp_path):
+    arguments = (data / "human-press", "--participant-label", "03")
+    result = run(*arguments, output=tmp_path)
+    assert 8 < result.table().molal["tCr"] < 20
+    assert result.record()["TissueFractions"]["GM"] > 0.35
+    assert not validator_errors(tmp_path)
+    written = result.path("label-GM_probseg.nii.gz").stat().st_mtime_ns
+    assert quick(*arguments, output=tmp_path).record()["TissueSource"] == "built-in"
+    assert result.path("label-GM_probseg.nii.gz").stat().st_mtime_ns == written

@@ -1,0 +1,170 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks import fitting
+from benchmarks.common import AXES_3T, BRAIN, CREATINE, Scoreboard, acquisition_of, typical_scan
+from bids_mrs.editing import HERCULES, HERMES, MEGA_GABA, MEGA_GABA_MM, MEGA_GSH, MEGA_LAC, UNEDITED
+from bids_mrs.fit.components import build_components
+from bids_mrs.fit.lcm import fit_lcm
+from bids_mrs.fit.models import MODELS
+from bids_mrs.fit.signal_model import SignalModel
+from bids_mrs.fit.water import fit_water_peak, water_amplitude
+from bids_mrs.quantify.constants import ConstantSet
+from bids_mrs.quantify.water import WATER_COLUMNS, Timing, water_referenced
+from bids_mrs.settings import Constants, Settings
+from bids_mrs.simulate.synthetic import Recipe
+from bids_mrs.spectrum import Axes, Scan, remove_offsets
+from bids_mrs.workflow.analysis import analyse
+
+GABA_PLUS = (BRAIN["GABA"] + BRAIN["MM30"]) / CREATINE
+
+
+@cache
+def analysed(scheme=MEGA_GABA, axes=AXES_3T, **options):
+    scale = axes.frequency_mhz / AXES_3T.frequency_mhz
+    recipe = Recipe(transients=32, snr=60, drift_hz=0, lorentzian_hz=3.5 * scale, gaussian_hz=4 * scale)
+    made = typical_scan(scheme, recipe, axes=axes)
+    return analyse(Scan(made.fids, axes, acquisition_of(scheme)), [], Settings(scheme=scheme.name, **options))
+
+
+def test_water_referencing_test_vector():
+    timing = Timing(0.068, 2.0)
+    columns = water_referenced(
+        1.0, "GABA", timing, timing, {"GM": 0.6, "WM": 0.3, "CSF": 0.1}, ConstantSet(3.0, Constants())
+    )
+    assert [round(columns[name]) for name in WATER_COLUMNS] == [40876, 45418, 70840, 52185, 62622]
+
+
+@pytest.mark.parametrize(("lorentzian_hz", "gaussian_hz"), [(8, 0), (0.5, 8), (3, 5), (1, 1), (12, 14)])
+def test_water_area_has_no_false_minimum(lorentzian_hz, gaussian_hz):
+    time_s = AXES_3T.time_s
+    fid = 2 * np.exp(-np.pi * lorentzian_hz * time_s - (np.pi * gaussian_hz * time_s) ** 2 / (4 * np.log(2)) + 0.2j)
+    assert fit_water_peak(fid, AXES_3T).areas[0] == pytest.approx(2, rel=0.01)
+    assert water_amplitude(fid, AXES_3T) == pytest.approx(1, rel=0.002)
+
+
+@pytest.mark.parametrize(
+    "axes", [Axes(1024, 1 / 1000, 63.87), AXES_3T, Axes(2048, 1 / 4000, 297.2), Axes(4096, 1 / 6000.5, 500.1)], ids=str
+)
+def test_both_models_work_at_any_field(axes):
+    fits = analysed(axes=axes).fits
+    assert fits["lcm"].estimates["GABA+"].ratio_tcr == pytest.approx(GABA_PLUS, rel=0.08)
+    peaks = fits["peaks"].estimates
+    assert peaks["GABA+"].ratio_tcr == pytest.approx(GABA_PLUS, rel=0.35)
+    assert peaks["tCr"].fwhm_hz / axes.frequency_mhz == pytest.approx(6.2 / 127.7, rel=0.25)
+
+
+@pytest.mark.parametrize("scheme", [MEGA_GABA_MM, MEGA_GSH, MEGA_LAC, HERMES, HERCULES], ids=lambda s: s.name)
+def test_each_scheme_measures_its_targets(scheme):
+    fits = analysed(scheme).fits
+    for target in scheme.targets:
+        truth = GABA_PLUS if target == "GABA+" else BRAIN[target] / CREATINE
+        assert fits["lcm"].estimates[target].ratio_tcr == pytest.approx(truth, rel=0.12)
+        assert fits["peaks"].estimates[target].ratio_tcr == pytest.approx(truth, rel=0.5)
+
+
+def test_unedited_scans_are_fitted():
+    estimates = analysed(UNEDITED).fits["lcm"].estimates
+    assert "GABA+" not in estimates
+    for name in ("Glu", "Ins", "NAA"):
+        assert estimates[name].ratio_tcr == pytest.approx(BRAIN[name] / CREATINE, rel=0.06)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_finds_glutamate_and_gaba(name):
+    estimates = analysed(HERCULES, lcm_model=name).fits["lcm"].estimates
+    assert estimates["Glu"].ratio_tcr == pytest.approx(BRAIN["Glu"] / CREATINE, rel=0.15)
+    assert 0.55 * GABA_PLUS < estimates["GABA+"].ratio_tcr < 1.2 * GABA_PLUS
+
+
+def test_oeltzschners_model_has_49_parameters():
+    assert analysed(HERCULES, lcm_model="oeltzschner").fits["lcm"].details["ParameterCount"] == 49
+
+
+def test_macromolecule_treatments():
+    found = {
+        name: analysed(macromolecules=name).fits["lcm"].estimates
+        for name in ("baseline", "free", "fixed", "soft", "fixed40")
+    }
+    assert not {"GABA", "MM30"} & set(found["baseline"])
+    assert "MM09" not in found["fixed"]
+    assert found["soft"]["MM30"].amplitude / found["soft"]["MM09"].amplitude == pytest.approx(2 / 3, abs=0.1)
+    assert found["fixed40"]["GABA+"].amplitude / found["fixed40"]["GABA"].amplitude == pytest.approx(1.35, abs=0.06)
+    assert found["fixed"]["GABA"].ratio_tcr_se < found["soft"]["GABA"].ratio_tcr_se < found["free"]["GABA"].ratio_tcr_se
+    for name in ("free", "fixed", "soft"):
+        assert found[name]["GABA+"].ratio_tcr == pytest.approx(GABA_PLUS, rel=0.08)
+
+
+def test_a_sum_is_better_known_than_its_parts():
+    estimates = analysed().fits["lcm"].estimates
+    assert estimates["tCr"].crlb_percent < 0.5 * estimates["Cr"].crlb_percent
+
+
+@pytest.mark.parametrize("name", ["default", "quest-gaussian"])
+def test_derivatives_match_finite_differences(name):
+    analysis, axes = analysed(), AXES_3T.truncated(0.3)
+    basis, spectra = analysis.modelling.basis, analysis.prepared.spectra
+    components = build_components(basis, MEGA_GABA, axes, MODELS[name])
+    signal = SignalModel(components, basis, list(basis.signals), axes, MODELS[name], spectra.fids[1], 6.0)
+    rng = np.random.default_rng(0)
+    steps = np.array([min(parameter.sd, 1.0) for parameter in signal.parameters])
+    theta, amplitudes = steps * rng.uniform(0.1, 0.5, len(steps)), rng.uniform(1, 2, len(components))
+
+    def model(values):
+        at = signal.evaluate(values)
+        return amplitudes @ at.columns + signal.observe(at.artefact)
+
+    slopes = signal.slopes(signal.evaluate(theta), amplitudes)
+    for index, step in enumerate(np.diag(0.03 * steps)):
+        numeric = (model(theta + step) - model(theta - step)) / (2 * step[index])
+        assert np.linalg.norm(numeric - slopes[:, index]) < 0.03 * np.linalg.norm(numeric), signal.parameters[
+            index
+        ].name
+
+
+def test_a_fit_that_ends_on_a_bound_says_so():
+    analysis = analysed()
+    spectra = analysis.prepared.spectra
+    turned = replace(spectra, fids=remove_offsets(spectra.fids, AXES_3T, 0.0, 1.9))
+    assert "fit-on-bound" in {message.code for message in fit_lcm(turned, analysis.modelling.basis).messages}
+    assert "fit-on-bound" not in {message.code for message in analysis.fits["lcm"].messages}
+
+
+def test_a_drift_weighted_basis_restores_the_edited_signals(data):
+    from benchmarks.truth import acquire, scanner_basis
+
+    acquisition = acquisition_of(HERCULES)
+    recipe = Recipe(transients=64, snr=60, drift_hz=12)
+    scan, _ = acquire(
+        scanner_basis(HERCULES, acquisition), HERCULES, acquisition, BRAIN, recipe, np.random.default_rng(0)
+    )
+    plain, weighted = (
+        analyse(scan, [], Settings(fixed_sequence=True, first_echo_ms=15.5, drift_basis=on)) for on in (False, True)
+    )
+    assert (
+        weighted.fits["lcm"].details["ResidualOverNoise"]["diffGSH"]
+        < 0.7 * plain.fits["lcm"].details["ResidualOverNoise"]["diffGSH"]
+    )
+
+
+@pytest.mark.parametrize(
+    "part", [fitting.phantoms, fitting.challenge, fitting.real_scans], ids=lambda part: part.__name__
+)
+def test_benchmark_targets_hold(data, part):
+    board = Scoreboard()
+    part(board)
+    assert board.missed == 0
+
+
+def test_accuracy_with_pulses_that_the_model_does_not_know(data):
+    from benchmarks.truth import brain_scan
+
+    errors = []
+    for seed in range(2000, 2008):
+        scan, water, truth = brain_scan(MEGA_GABA, seed % 2 == 0, seed)
+        estimates = analyse(scan, [water], Settings()).fits["lcm"].estimates
+        errors.append([100 * (estimates[name].ratio_tcr / truth[name] - 1) for name in fitting.MEGA_TARGETS])
+    assert np.all(np.sqrt(np.mean(np.square(errors), axis=0)) <= list(fitting.MEGA_TARGETS.values()))
