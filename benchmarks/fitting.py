@@ -142,16 +142,26 @@ def challenge(board: Scoreboard) -> None:
         ", ".join(f"{n} {e:.1f}" for n, e in zip(CHALLENGE_ROWS, 100 * np.abs(errors).mean(axis=0), strict=True)),
     )
     board.check("Fitting challenge: mean absolute % error", 100 * np.abs(errors).mean(), high=6.8)
-    board.check("Water-scaling test: tCr in mM", water_scaling_mm(), 9.7, 10.3)
+    fitted, held = water_scaling_mm()
+    board.check(
+        f"Water-scaling test: {fitted:.2f} mM over the {held:.2f} that its samples hold", fitted / held, 0.97, 1.03
+    )
 
 
-def water_scaling_mm() -> float:
-    """The challenge's tissue is 60% GM and 40% WM, with a long TR."""
-    analysis = _challenge_fit("water-scaling/Cr_10mM_test_water_scaling")
+def water_scaling_mm() -> tuple[float, float]:
+    """Creatine by our fit, and by the file's first samples with no fit at all, under the challenge's formula."""
+    stem, folder = "water-scaling/Cr_10mM_test_water_scaling", data_folder() / "fitting-challenge"
+    analysis = _challenge_fit(stem)
     water = analysis.prepared.water
     assert water
-    ratio = analysis.fits["lcm"].estimates["tCr"].amplitude / water_amplitude(water.fid, water.axes)
-    return ratio * 55_510 * (0.6 * 0.78 * np.exp(-30 / 110) + 0.4 * 0.65 * np.exp(-30 / 80)) / np.exp(-30 / 160)
+    fitted = analysis.fits["lcm"].estimates["tCr"].amplitude / water_amplitude(water.fid, water.axes)
+    # The spectrum's first sample is halved, so the second is used: five protons against water's two.
+    creatine, pure_water = (abs(read_raw(folder / f"{stem}.{kind}")[0][1]) for kind in ("RAW", "H2O"))
+    dephasing = abs(
+        3 + 2 * np.exp(2j * np.pi * (3.913 - 3.027) * CHALLENGE_AXES.frequency_mhz * CHALLENGE_AXES.dwell_s)
+    )
+    factor = 55_510 * (0.6 * 0.78 * np.exp(-30 / 110) + 0.4 * 0.65 * np.exp(-30 / 80)) / np.exp(-30 / 160)
+    return fitted * factor, creatine / dephasing / (pure_water / 2) * factor
 
 
 def _real(path: Path) -> Analysis:
@@ -180,5 +190,6 @@ if __name__ == "__main__":
     known_truth(scoreboard, "HERCULES", HERCULES, False, HERCULES_TARGETS, chosen)
     phantoms(scoreboard)
     challenge(scoreboard)
+    scoreboard.check("Water-scaling test: tCr in mM, nominally 10", water_scaling_mm()[0], 9.7, 10.3)
     real_scans(scoreboard)
     scoreboard.finish()

@@ -39,7 +39,7 @@ def made(scheme, transients=64, snr=40.0, water=5.0):
     return typical_scan(scheme, Recipe(transients=transients, snr=snr, residual_water=water))
 
 
-def prepared(scheme, fids, editing=None, **options):
+def prepared(scheme, fids, editing=None, /, **options):
     acquisition = replace(acquisition_of(scheme), editing=editing or EditMetadata())
     return prepare(Scan(fids, AXES_3T, acquisition), [], Settings(**options))
 

@@ -38,8 +38,11 @@ def test_coils_combine_to_the_best_snr(water):
 def test_eddy_currents_are_removed():
     recipe = Recipe(transients=16, snr=100)
     clean, distorted = (typical_scan(MEGA_GABA, replace(recipe, eddy_rad=rad)) for rad in (0.0, 1.5))
-    assert creatine(prepared(distorted)).area == pytest.approx(creatine(prepared(clean)).area, rel=0.01)
-    assert creatine(prepared(distorted, water=False)).area != pytest.approx(creatine(prepared(clean)).area, rel=0.05)
+    ideal = prepared(clean).spectra.least_edited[:400]
+    errors = [
+        np.linalg.norm(prepared(distorted, water=water).spectra.least_edited[:400] - ideal) for water in (True, False)
+    ]
+    assert errors[0] < 0.04 * np.linalg.norm(ideal) < 0.3 * errors[1]
 
 
 def test_water_is_removed_and_metabolites_are_kept():
@@ -95,9 +98,17 @@ def test_subtraction_artefact_measures_misalignment():
 def test_offsets_added_to_real_scans_are_recovered(data, name):
     scan = load_scan(data / f"{name}_svs.nii.gz").scan
     rng, scale = np.random.default_rng(0), scan.axes.width_scale
-    hz, rad = rng.uniform(-8, 8, len(scan.fids)) * scale, rng.uniform(-1, 1, len(scan.fids))
-    moved = replace(scan, fids=remove_offsets(scan.fids[:, 0], scan.axes, -hz, -rad)[:, None])
-    before, after = (prepare(one, [], Settings()) for one in (scan, moved))
-    assert np.std(after.frequency_hz - before.frequency_hz - hz) < 0.25 * scale
-    turn = after.phase_rad - before.phase_rad - rad
-    assert np.degrees(np.std(wrap(turn - turn[0]))) < 3
+
+    def own_offsets(size):
+        hz, rad = size * rng.uniform(-8, 8, len(scan.fids)) * scale, size * rng.uniform(-1, 1, len(scan.fids))
+        found = prepare(
+            replace(scan, fids=remove_offsets(scan.fids[:, 0], scan.axes, -hz, -rad)[:, None]), [], Settings()
+        )
+        return found.frequency_hz - hz, found.phase_rad - rad
+
+    plain, first, second = own_offsets(0), own_offsets(1), own_offsets(1)
+    # Only the untouched scan is smooth enough to borrow from neighbours, so it differs by a transient's own noise.
+    for other, most_hz, most_deg in ((second, 0.1 * scale, 1.5), (plain, 0.5 * scale, 5)):
+        turn = first[1] - other[1]
+        assert np.std(first[0] - other[0]) < most_hz
+        assert np.degrees(np.std(wrap(turn - turn[0]))) < most_deg

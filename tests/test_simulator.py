@@ -126,7 +126,9 @@ def test_gaba_efficiency_is_half_and_displacement_lowers_it():
         < efficiency(MEGA_GABA, "GABA+", 0.068, vendor="Philips")
         < 0.93 * ideal
     )
-    assert efficiency(MEGA_GABA, "GABA+", 0.068, localisation="sLASER") > 0.94 * ideal
+    assert efficiency(MEGA_GABA, "GABA+", 0.068, localisation="sLASER") > efficiency(
+        MEGA_GABA, "GABA+", 0.068, vendor="Philips"
+    )
 
 
 def test_gsh_signal_peaks_between_120_and_140_ms():

@@ -37,6 +37,12 @@ class PeakFit:
     residual_sd: float
     noise: float
     bounded: Array
+    projector: Array
+    band: slice
+
+    def areas_in(self, other: "RealSpectrum") -> Array:
+        """The areas that peaks of this shape would find in another spectrum."""
+        return self.projector @ other.values[self.band]
 
     def area_sd(self, which: list[int], noise: float) -> float:
         return noise * float(np.sqrt(abs(self.unit_covariance[np.ix_(which, which)].sum())))
@@ -104,4 +110,6 @@ class RealSpectrum:
             residual_sd,
             self.noise,
             bounded,
+            np.linalg.pinv((columns * weights).T)[:count] * weights,
+            band,
         )

@@ -8,7 +8,7 @@ from bids_mrs.fit.estimates import Curves, Estimate, Fit
 from bids_mrs.fit.lines import PeakFit, RealSpectrum, gaussian, lorentzian
 from bids_mrs.fit.water import WATER_PROTONS, fit_water_peak
 from bids_mrs.messages import Message
-from bids_mrs.spectrum import CREATINE_PPM, MHZ_AT_3T, NAA_PPM, Array, Axes, Spectra
+from bids_mrs.spectrum import CREATINE_PPM, MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, Spectra, rotation
 
 # Protons under each peak, and the share of them that editing reveals.
 PROTONS = {
@@ -23,6 +23,9 @@ PROTONS = {
     "H2O": WATER_PROTONS,
 }
 EFFICIENCY = {"GABA+": 0.5, "GABA": 0.5, "Glx": 0.4, "GSH": 0.74, "Lac": 0.94}
+# The molecule behind each peak.
+MOLECULES = {"GABA+": "GABA", "GABA": "GABA", "Glx": "Glu", "GSH": "GSH", "Lac": "Lac", "tCr": "Cr"}
+NOTABLE_SATURATION = 0.015  # of creatine, in the difference: at 1.5 T an editing pulse is wide enough
 CHOLINE_ARTEFACT_PPM = (3.16, 3.285)
 GLX_SPLITTING_HZ = 10.0
 
@@ -42,25 +45,35 @@ def broadening_hz(axes: Axes) -> float:
     return 3.0 * max(axes.frequency_mhz / MHZ_AT_3T, 0.7) ** 1.213
 
 
-def fit_peaks(
-    spectra: Spectra, water: tuple[Array, Axes] | None = None, simulated: dict[str, float] | None = None
-) -> Fit:
-    """`simulated` holds editing efficiencies for this sequence, to use in place of the usual ones."""
-    efficiency = EFFICIENCY | (simulated or {})
+def fit_peaks(spectra: Spectra, water: tuple[Array, Axes] | None = None, simulated: Basis | None = None) -> Fit:
+    """With a basis of `MOLECULES`, each edited peak's efficiency is what its fit finds in the simulated signal."""
     axes, broadening = spectra.axes, broadening_hz(spectra.axes)
     off = RealSpectrum(spectra.least_edited, axes, broadening)
-    peaks = [*_creatine_and_choline(off), _naa(off)]
+    peaks, messages, efficiency = [*_creatine_and_choline(off), _naa(off)], [], dict(EFFICIENCY)
+    creatine = _estimate(peaks[0], broadening, efficiency)
     # As in Gannet, the differences take the phase of the creatine fit, if creatine is there to give one.
-    is_clear = _estimate(peaks[0], broadening, efficiency).fit_error_percent < 15
+    is_clear = creatine.fit_error_percent < 15
     turn = np.exp(-1j * peaks[0].fit.shape[2]) if is_clear else 1.0
+    decay = np.exp(-np.pi * (creatine.fwhm_hz if is_clear else 3.0) * axes.time_s)
     for target, combination in spectra.scheme.targets.items():
-        difference = RealSpectrum(turn * spectra.combinations[combination], axes, broadening)
-        peaks += _gaba_and_glx(difference, target) if target.startswith("GABA") else [_EDITED[target](difference)]
+        models = dict(zip(simulated.names, simulated.signals[combination] * decay, strict=True)) if simulated else {}
+        difference = turn * spectra.combinations[combination]
+        found = _fit_edited(difference, axes, target)
+        if target.startswith("GABA") and is_clear and models and _saturation(models["Cr"], decay, axes) > NOTABLE_SATURATION:
+            cleaned = _fit_edited(difference - creatine.amplitude * models["Cr"], axes, target)
+            if cleaned[0].fit.residual_sd < found[0].fit.residual_sd:
+                found = cleaned
+                text = "The editing pulse reaches creatine, whose simulated share was taken out of the GABA peak."
+                messages.append(Message("creatine-edited", f"{text} That peak fit is rough; prefer the lcm model."))
+        for peak in found if models else ():
+            model = RealSpectrum(models[MOLECULES[peak.name]], axes, broadening)
+            efficiency[peak.name] = float(peak.fit.areas_in(model)[peak.curves].sum()) / PROTONS[peak.name]
+        peaks += found
     estimates = {peak.name: _estimate(peak, broadening, efficiency) for peak in peaks}
     creatine = estimates["tCr"]
     if creatine.snr > 3 and creatine.amplitude > 3 * creatine.amplitude_se:
         estimates = {name: _relative(estimate, creatine) for name, estimate in estimates.items()}
-    messages = [
+    messages += [
         Message("fit-on-bound", f"The peak fit of {peak.name} ended on a limit of its position or width.", "info")
         for peak in peaks
         if peak.fit.bounded[peak.parameters].any()
@@ -77,6 +90,11 @@ def fit_peaks(
         {"BroadeningHz": broadening, "Protons": PROTONS, "Efficiency": efficiency},
         messages,
     )
+
+
+def _saturation(creatine: Array, decay: Array, axes: Axes) -> float:
+    """The share of creatine's peak at 3.03 ppm that a simulated difference holds."""
+    return float(abs(np.vdot(rotation(axes.offset_hz(CREATINE_PPM), axes), creatine)) / (3 * decay.sum()))
 
 
 def _estimate(peak: _Peak, broadening: float, efficiency: dict[str, float]) -> Estimate:
@@ -154,7 +172,7 @@ def _glutathione(difference: RealSpectrum) -> _Peak:
     limits = [_near(difference, 2.95, 0.04), _width(difference, 4, 11, 24)]
     for aspartyl_ppm in (2.73, 2.63, 2.55, 2.46, 2.37):
         limits += [_near(difference, aspartyl_ppm, 0.035), _width(difference, 4, 9, 18)]
-    return _Peak("GSH", difference.fit((2.25, 3.5), _gaussians, limits, degree=2), [0], [0, 1])
+    return _Peak("GSH", difference.fit((2.25, 3.5), _gaussians, limits, 2, CHOLINE_ARTEFACT_PPM), [0], [0, 1])
 
 
 def _lactate(difference: RealSpectrum) -> _Peak:
@@ -173,7 +191,11 @@ def _lactate(difference: RealSpectrum) -> _Peak:
     return _Peak("Lac", difference.fit((0.5, 1.8), peaks, limits, degree=2), [0], [0, 1])
 
 
-_EDITED = {"GSH": _glutathione, "Lac": _lactate}
+def _fit_edited(difference: Array, axes: Axes, target: str) -> list[_Peak]:
+    spectrum = RealSpectrum(difference, axes, broadening_hz(axes))
+    if target.startswith("GABA"):
+        return _gaba_and_glx(spectrum, target)
+    return [_glutathione(spectrum) if target == "GSH" else _lactate(spectrum)]
 
 
 def glx_doublet_bound_percent(difference: Array, axes: Axes) -> float:

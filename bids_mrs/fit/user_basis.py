@@ -7,6 +7,7 @@ import numpy as np
 from bids_mrs.editing import Scheme
 from bids_mrs.fit.components import is_macromolecule
 from bids_mrs.messages import InputError, Message
+from bids_mrs.numerics import noise_sd
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.spectrum import (
     CREATINE_PPM,
@@ -24,6 +25,9 @@ from bids_mrs.spectrum import (
 
 NOT_FITTED = ("ref0ppm", "ref", "h2o", "dss", "tms", "tsp")
 ANCHORS = {"Cr": CREATINE_PPM, "NAA": NAA_PPM}
+# Signals that lie elsewhere if the spectrum is mirrored about either singlet.
+LANDMARKS = (("Cr", (3.85, 4.0)), ("NAA", (1.95, 2.06)), ("NAA", (2.4, 2.8)))
+MEASURED_NOISE = 3e-5
 FIELD_TOLERANCE = 0.06
 PROBE_HZ = 2.0
 
@@ -35,26 +39,22 @@ def adapt_basis(stored: list[StoredSignal], scheme: Scheme, axes: Axes, label: s
         raise InputError(f"The basis {label} holds no metabolite. Add some.", "bad-basis")
     messages = _check_field(stored[0], axes, label)
     names = tuple(dict.fromkeys(signal.name for signal in stored))
-    own_axes = Axes(
-        len(stored[0].fid), stored[0].dwell_s or axes.dwell_s, stored[0].frequency_mhz or axes.frequency_mhz
-    )
-    if any((len(s.fid), s.dwell_s) != (len(stored[0].fid), stored[0].dwell_s) for s in stored):
-        raise InputError(
-            f"The signals of the basis {label} differ in length or dwell time. Export them alike.",
-            "bad-basis",
-        )
-    parts = {part: np.zeros((len(names), own_axes.points), complex) for part in {signal.part for signal in stored}}
+    if len({signal.dwell_s for signal in stored}) > 1:
+        raise InputError(f"The signals of the basis {label} differ in dwell time. Export them alike.", "bad-basis")
+    points = max(len(signal.fid) for signal in stored)
+    own_axes = Axes(points, stored[0].dwell_s or axes.dwell_s, stored[0].frequency_mhz or axes.frequency_mhz)
+    parts = {part: np.zeros((len(names), points), complex) for part in {signal.part for signal in stored}}
     for signal in stored:
-        parts[signal.part][names.index(signal.name)] = signal.fid
+        fid = _without_water(signal.fid, own_axes.resized(len(signal.fid)))
+        parts[signal.part][names.index(signal.name), : len(fid)] = fid
     signals = _as_combinations(parts, names, scheme, label)
     fids = np.array(list(signals.values()))
     if not all(map(is_macromolecule, names)):
         fids = _oriented(fids, names, own_axes)
     fids = resample(fids, own_axes, axes)
     fids, width_hz = _scaled(fids, names, axes, "sum" in signals, messages)
-    dry = np.array([[_without_water(fid, axes) for fid in rows] for rows in fids])
     provenance = {"Source": "user", "File": label, "Metabolites": names}
-    return Basis(names, dict(zip(signals, dry, strict=True)), axes, width_hz, provenance), messages
+    return Basis(names, dict(zip(signals, fids, strict=True)), axes, width_hz, provenance), messages
 
 
 def completed(own: Basis, simulated: Basis) -> Basis:
@@ -130,17 +130,16 @@ def _oriented(fids: Array, names: tuple[str, ...], axes: Axes) -> Array:
     for candidate in (fids, fids.conj()):
         moved_hz = 0.0
         if anchor := _anchor(candidate, names):
-            fine, spectrum = broadened_spectrum(_without_water(anchor[1], axes), axes, PROBE_HZ)
+            fine, spectrum = broadened_spectrum(anchor[1], axes, PROBE_HZ)
             moved_hz = (fine.ppm[np.argmax(np.abs(spectrum))] - ANCHORS[anchor[0]]) * axes.frequency_mhz
         moved = remove_offsets(candidate, axes, moved_hz if abs(moved_hz) > 0.012 * axes.frequency_mhz else 0.0)
         power = np.abs(to_spectrum(moved[0] * np.exp(-np.pi * PROBE_HZ * axes.time_s))) ** 2
+        rows: list[tuple[int | slice, tuple[float, float]]] = [
+            (names.index(name), band) for name, band in LANDMARKS if name in names and anchor
+        ]
+        score = sum(power[row, axes.band(*band)].sum() for row, band in rows or [(slice(None), (0.8, 4.2))])
         # A basis centred on water needs no move, and that breaks a tie.
-        options.append(
-            (
-                power[:, axes.band(1.85, 4.2)].sum() * (1.05 if abs(moved_hz) < 0.3 * axes.frequency_mhz else 1),
-                moved,
-            )
-        )
+        options.append((score * (1.05 if abs(moved_hz) < 0.3 * axes.frequency_mhz else 1), moved))
     return max(options, key=lambda option: option[0])[1]
 
 
@@ -156,7 +155,7 @@ def _scaled(
             )
         return fids, 0.0
     name, fid = anchor
-    fine, spectrum = broadened_spectrum(_without_water(fid, axes), axes, PROBE_HZ, fill=16)
+    fine, spectrum = broadened_spectrum(fid, axes, PROBE_HZ, fill=16)
     reach_ppm = 0.25
     peak = spectrum[fine.band(ANCHORS[name] - reach_ppm, ANCHORS[name] + reach_ppm)]
     top = peak[np.argmax(np.abs(peak))]
@@ -186,8 +185,5 @@ def _scaled(
 
 
 def _without_water(fid: Array, axes: Axes) -> Array:
-    """A measured spectrum keeps some water. A simulated one has none, and is left exact."""
-    height = np.abs(to_spectrum(fid * np.exp(-np.pi * PROBE_HZ * axes.time_s)))
-    tail = np.abs(fid[-len(fid) // 8 :])
-    measured = np.abs(np.diff(fid[-len(fid) // 8 :], 4)).mean() > 5 * tail.mean()  # only noise is that rough
-    return remove_water(fid, axes) if measured and height[axes.band(4.6, 4.9)].max() > 5 * np.median(height) else fid
+    """A measured spectrum, known by its noise, keeps some water. A simulated one is left exact."""
+    return remove_water(fid, axes) if noise_sd(fid, axes) > MEASURED_NOISE * np.abs(fid).max() else fid

@@ -21,12 +21,14 @@ class Channels:
 
     Attributes
     ----------
+    unit : what 1 in `fids` is in the file; near 1, products of signals stay within single precision
     places : each transient's place in the file
     slots : guesses at its place in the editing cycle, as left-out transients may or may not have taken a turn
     water : the reference for concentrations
     """
 
     fids: Array
+    unit: float
     places: Array
     slots: list[Array]
     water: Water | None
@@ -45,6 +47,8 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
     guide = next((r for r in references if np.isfinite(r.fids).all() and r.fids.any()), None)
     weights = coil_weights(raw, scan.axes, guide, whiten)
     fids = combine_coils(raw, weights)[screening.usable]
+    unit = 2.0 ** round(float(np.log2(np.abs(fids).max())))
+    fids = (fids / unit).astype(np.complex64, copy=False)
     if len(weights) > 1:
         method = "noise-whitened" if whiten else "signal over noise squared"
         steps.append(("RF coil combination", f"{method}, weights from {'water' if guide else 'the scan itself'}"))
@@ -53,25 +57,25 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
     if is_conjugated(fids, scan.axes):
         fids, waters = fids.conj(), [replace(water, fid=water.fid.conj()) for water in waters]
         messages.append(Message("conjugated", "The data were stored conjugated, and were turned round.", "info"))
-    echo_s = scan.acquisition.echo_time_s or 0.0
-    if waters:
-        nearest = min(waters, key=lambda water: abs((water.acquisition.echo_time_s or echo_s) - echo_s))
-        corrected = fids * np.exp(-1j * eddy_phase(nearest, scan.axes)).astype(fids.dtype)
-        same_echo = abs((nearest.acquisition.echo_time_s or echo_s) - echo_s) < SAME_ECHO_S
-        # Water of another sequence, or data that the scanner has corrected, can make it harmful.
-        if sharpness(corrected[:64], scan.axes) > (TOLERATED_BLUNTING if same_echo else 1.0) * sharpness(
-            fids[:64], scan.axes
-        ):
-            fids = corrected
-            steps.append(("Eddy current correction", "phase of the water reference (Klose 1990)"))
-        else:
-            messages.append(
-                Message("eddy-skipped", "Eddy-current correction broadened the lines and was left out.", "info")
-            )
+    if waters and (corrected := _without_eddy_currents(fids, scan, waters)) is not None:
+        fids = corrected
+        steps.append(("Eddy current correction", "phase of the water reference (Klose 1990)"))
+    elif waters:
+        text = "Eddy-current correction broadened the lines and was left out."
+        messages.append(Message("eddy-skipped", text, "info"))
 
     places = np.flatnonzero(screening.usable)
     slots = [np.cumsum(~screening.water)[places] - 1, places, np.arange(len(places))]
-    return Channels(fids, places, slots, corrected_water(waters[0]) if waters else None, steps, messages)
+    return Channels(fids, unit, places, slots, corrected_water(waters[0]) if waters else None, steps, messages)
+
+
+def _without_eddy_currents(fids: Array, scan: Scan, waters: list[Water]) -> Array | None:
+    """None if it does harm, as with water of another sequence, or data that the scanner has corrected."""
+    echo_s = scan.acquisition.echo_time_s or 0.0
+    gaps_s = [abs((water.acquisition.echo_time_s or echo_s) - echo_s) for water in waters]
+    corrected = fids * np.exp(-1j * eddy_phase(waters[int(np.argmin(gaps_s))], scan.axes)).astype(fids.dtype)
+    gain = sharpness(corrected[:64], scan.axes) / sharpness(fids[:64], scan.axes)
+    return corrected if gain > (TOLERATED_BLUNTING if min(gaps_s) < SAME_ECHO_S else 1.0) else None
 
 
 def _matching_coils(scan: Scan, references: list[Scan], messages: list[Message]) -> list[Scan]:

@@ -86,7 +86,9 @@ def preprocess(
             "The NAA, creatine and choline singlets were not found together, so simulated signals set the shift axis."
         )
         messages.append(Message("weak-reference", text))
-    spectra = replace(spectra, fids=remove_offsets(spectra.fids, axes, final.frequency_hz, final.phase_rad))
+    spectra = replace(
+        spectra, fids=channels.unit * remove_offsets(spectra.fids, axes, final.frequency_hz, final.phase_rad)
+    )
 
     drift_hz = rough.frequency_hz if alignment == "none" else offsets.frequency_hz
     opening = np.flatnonzero(weights)[: max(len(scheme.conditions), len(weights) // 40)]
@@ -104,8 +106,8 @@ def preprocess(
         lobes_ppm=metadata.lobes_ppm if metadata.schemes == (scheme,) else None,
         water=channels.water,
         places=channels.places,
-        unaligned=fids,
-        aligned=remove_offsets(aligned, axes, final.frequency_hz, final.phase_rad),
+        unaligned=channels.unit * fids,
+        aligned=channels.unit * remove_offsets(aligned, axes, final.frequency_hz, final.phase_rad),
         frequency_hz=offsets.frequency_hz - np.median(offsets.frequency_hz[opening]),
         phase_rad=offsets.plus(0.0, -circular_mean(offsets.phase_rad[conditions == conditions[0]])).phase_rad,
         weights=weights,

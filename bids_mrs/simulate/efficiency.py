@@ -3,7 +3,7 @@
 import numpy as np
 
 from bids_mrs.editing import Scheme
-from bids_mrs.simulate.basis import LineSource, simulate_lines
+from bids_mrs.simulate.basis import simulate_lines
 from bids_mrs.simulate.sequences import Sequence
 
 # The observed signal of each target: its molecule, from ppm, to ppm, and its protons.
@@ -16,13 +16,13 @@ OBSERVED = {
 }
 
 
-def editing_efficiencies(sequence: Sequence, scheme: Scheme, source: LineSource = simulate_lines) -> dict[str, float]:
+def editing_efficiencies(sequence: Sequence, scheme: Scheme) -> dict[str, float]:
     """Each edited signal's area in its difference, over that of its protons: 0.5 for a perfectly edited triplet.
 
     HERCULES edits lactate in the conditions that it subtracts, so there that efficiency is negative.
     """
     targets = scheme.targets | ({"Glx": "diffGABA"} if "diffGABA" in scheme.combinations else {})
-    lines = source((sequence,), tuple(OBSERVED[target][0] for target in targets))
+    lines = simulate_lines((sequence,), tuple(OBSERVED[target][0] for target in targets))
     efficiencies = {}
     for target, combination in targets.items():
         molecule, low, high, protons = OBSERVED[target]

@@ -11,8 +11,8 @@ from bids_mrs.fit.peaks import fit_peaks
 from bids_mrs.messages import Message
 from bids_mrs.preprocess.pipeline import Preprocessed, preprocess
 from bids_mrs.settings import Settings
-from bids_mrs.spectrum import Scan, Spectra
-from bids_mrs.workflow.bases import Modelling, choose_modelling, landmark_basis, simulated_efficiencies
+from bids_mrs.spectrum import Basis, Scan, Spectra
+from bids_mrs.workflow.bases import Modelling, choose_modelling, landmark_basis, peak_basis
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Analysis:
     prepared: Preprocessed
     fits: dict[str, Fit]
     modelling: Modelling | None
+    peak_basis: Basis | None
 
     @property
     def messages(self) -> list[Message]:
@@ -31,7 +32,7 @@ class Analysis:
     def refit(self, spectra: Spectra, model: str) -> Fit:
         """Fit another average of the same transients in the same way."""
         if model == "peaks" or self.modelling is None:
-            return fit_peaks(spectra, None, self.fits["peaks"].details["Efficiency"])
+            return fit_peaks(spectra, None, self.peak_basis)
         return fit_lcm(spectra, self.modelling.basis, self.modelling.model, linewidth_hz(self.fits["peaks"]))
 
 
@@ -43,12 +44,12 @@ def prepare(scan: Scan, references: list[Scan], settings: Settings) -> Preproces
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
     prepared = prepare(scan, references, settings)
     water = prepared.water
-    efficiencies = simulated_efficiencies(scan, prepared, settings)
-    fits = {"peaks": fit_peaks(prepared.spectra, (water.fid, water.axes) if water else None, efficiencies)}
+    simulated = peak_basis(scan, prepared, settings)
+    fits = {"peaks": fit_peaks(prepared.spectra, (water.fid, water.axes) if water else None, simulated)}
     modelling = choose_modelling(scan, prepared, settings) if "lcm" in settings.models else None
     if modelling:
         fits["lcm"] = fit_lcm(prepared.spectra, modelling.basis, modelling.model, linewidth_hz(fits["peaks"]))
-    return Analysis(prepared, fits, modelling)
+    return Analysis(prepared, fits, modelling, simulated)
 
 
 def linewidth_hz(peaks: Fit) -> float:

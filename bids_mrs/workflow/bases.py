@@ -6,6 +6,7 @@ from functools import partial
 from bids_mrs.editing import UNEDITED, Lobes, Scheme
 from bids_mrs.fit.components import is_macromolecule
 from bids_mrs.fit.models import MODELS, Model
+from bids_mrs.fit.peaks import MOLECULES
 from bids_mrs.fit.user_basis import adapt_basis, completed
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.basis_files import read_basis_files
@@ -14,14 +15,13 @@ from bids_mrs.messages import InputError, Message
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
-from bids_mrs.simulate.efficiency import editing_efficiencies
 from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES
 from bids_mrs.spectrum import Acquisition, Axes, Basis, Scan
 
 # Enough to tell the schemes apart, and to find the way in a phantom.
 LANDMARK_METABOLITES = ("NAA", "NAAG", "Cr", "PCh", "Glu", "Gln", "GABA", "GSH", "Lac", "Asc", "Asp", "Ins")
-REMEMBERED_BASES = 4
+REMEMBERED_BASES = 8
 
 _remembered: dict[tuple, Basis] = {}
 
@@ -86,16 +86,15 @@ def landmark_basis(scan: Scan, settings: Settings, scheme: Scheme) -> Basis:
     return simulated_basis(sequence, scheme, scan.axes, LANDMARK_METABOLITES, settings)
 
 
-def simulated_efficiencies(scan: Scan, prepared: Preprocessed, settings: Settings) -> dict[str, float]:
-    """For the peak fits. They need no basis, so a sequence that cannot be simulated leaves them the usual values."""
+def peak_basis(scan: Scan, prepared: Preprocessed, settings: Settings) -> Basis | None:
+    """For the peak fits' editing efficiencies. They can do without, so a sequence that cannot be simulated is no error."""
     scheme = prepared.spectra.scheme
-    if not scheme.targets:
-        return {}
     try:
         sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)
     except InputError:
-        return {}
-    return editing_efficiencies(sequence, scheme, partial(cached_lines, folder=settings.cache_dir))
+        return None
+    molecules = tuple(dict.fromkeys(MOLECULES.values()))
+    return simulated_basis(sequence, scheme, scan.axes, molecules, settings) if scheme.targets else None
 
 
 def metabolites_for(scheme: Scheme, settings: Settings) -> tuple[str, ...]:

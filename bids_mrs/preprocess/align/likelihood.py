@@ -1,6 +1,7 @@
 """Maximum-likelihood alignment of all transients at once."""
 
 import numpy as np
+import scipy.fft
 from scipy.ndimage import gaussian_filter1d
 
 from bids_mrs.numerics import noise_sd, smooth_basis, without
@@ -11,7 +12,8 @@ from bids_mrs.spectrum import Array, Axes, band_spectrum
 
 BAND_PPM = (0.7, 4.2)
 NUISANCE_SPACING_PPM = 0.16
-MOST_STEPS = 6
+BASELINE_SPACING_PPM = 0.6
+MOST_STEPS = 10
 
 
 def align_by_likelihood(transients: Transients) -> Offsets:
@@ -25,28 +27,43 @@ def align_by_likelihood(transients: Transients) -> Offsets:
 
 def _newton(transients: Transients) -> tuple[Offsets, Array]:
     """The offsets within each condition, and each transient's 2 × 2 Fisher information on (Hz, rad)."""
-    axes = transients.axes.truncated(0.35 / transients.axes.width_scale)
+    axes = transients.axes.truncated(0.32 / transients.axes.width_scale)
     band, conditions = axes.band(*BAND_PPM), transients.conditions
-    nuisance = smooth_basis(axes, *BAND_PPM, NUISANCE_SPACING_PPM)
+    nuisance, coarse = (smooth_basis(axes, *BAND_PPM, ppm) for ppm in (NUISANCE_SPACING_PPM, BASELINE_SPACING_PPM))
     variance = 2 * noise_sd(transients.fids[:16], transients.axes) ** 2 * axes.points
     counts = np.bincount(conditions)
-    offsets = transients.rough
+    offsets, limit = transients.rough, np.array([2 * axes.width_scale, 0.5])
     for _ in range(MOST_STEPS):
         spectra = band_spectrum(offsets.remove_from(transients.fids, axes), axes, band)
         variance = max(variance, 1e-10 * float(np.mean(np.abs(spectra) ** 2)))
         templates = condition_means(spectra, conditions, _typicality(without(nuisance, spectra), conditions))
         residuals = spectra - templates[conditions]
-        whitener = _Whitener(residuals, nuisance, variance, len(counts))
-        slopes = whitener(_slopes(templates, axes, whitener, variance / counts))
-        information = 2 * np.einsum("cip,cjp->cij", slopes.conj(), slopes).real
-        scores = 2 * (whitener(residuals) @ slopes.reshape(-1, slopes.shape[-1]).conj().T).real
-        scores = scores.reshape(len(conditions), -1, 2)[np.arange(len(conditions)), conditions]
-        step = np.einsum("nij,nj->ni", np.linalg.pinv(information)[conditions], scores)
-        step = np.clip(step, [-2 * axes.width_scale, -0.5], [2 * axes.width_scale, 0.5])
+        slopes, trusted = _slopes(templates, residuals, axes, coarse, variance, counts)
+        # The second pass learns the nuisance from what the first leaves, so that misalignment cannot pass for it.
+        changes = np.zeros((len(conditions), slopes.shape[1]))
+        for _ in range(2):
+            whiten = _Whitener(residuals - _combined(changes, slopes, conditions), nuisance, variance, len(counts))
+            changes, information = _solve(whiten(slopes), whiten(trusted), whiten(residuals), conditions)
+        step = np.clip(changes[:, :2] / np.clip(1 + changes[:, 2:3], 0.5, 2), -limit, limit)
         offsets = offsets.plus(step[:, 0], step[:, 1])
-        if np.median(np.einsum("ni,nij,nj->n", step, information[conditions], step)) < 0.01:
+        information = information[conditions, :2, :2]
+        if np.quantile(np.einsum("ni,nij,nj->n", step, information, step), 0.98) < 0.05:
             break
-    return offsets, information[conditions]
+    return offsets, information
+
+
+def _solve(slopes: Array, trusted: Array, residuals: Array, conditions: Array) -> tuple[Array, Array]:
+    """Each transient's change in frequency, phase, gain and damping; and each condition's information on them."""
+    information = 2 * (trusted.conj() @ slopes.swapaxes(1, 2)).real.astype(float)
+    information = (information + information.swapaxes(1, 2)) / 2
+    scores = 2 * (residuals @ trusted.reshape(-1, trusted.shape[-1]).conj().T).real
+    scores = scores.reshape(len(conditions), len(slopes), -1)[np.arange(len(conditions)), conditions]
+    return np.einsum("nij,nj->ni", np.linalg.pinv(information)[conditions], scores), information
+
+
+def _combined(changes: Array, slopes: Array, conditions: Array) -> Array:
+    own = changes[:, None] * (conditions[:, None] == np.arange(len(slopes)))[..., None]
+    return own.reshape(len(changes), -1).astype(slopes.dtype) @ slopes.reshape(-1, slopes.shape[-1])
 
 
 def _typicality(spectra: Array, conditions: Array) -> Array:
@@ -64,33 +81,44 @@ class _Whitener:
 
     def __init__(self, residuals: Array, nuisance: Array, variance: float, templates: int) -> None:
         freedom = len(residuals) - templates
-        self.nuisance = nuisance
-        smooth = residuals @ nuisance.astype(residuals.dtype)
-        power, directions = np.linalg.eigh(smooth.T.astype(complex) @ smooth.conj() / freedom / variance)
+        smooth = (residuals @ nuisance.astype(residuals.dtype)).astype(complex)
+        power, directions = np.linalg.eigh(smooth.T @ smooth.conj() / freedom / variance)
         by_chance = (1 + np.sqrt(nuisance.shape[1] / freedom)) ** 2
         self.directions = (nuisance @ directions[:, power > by_chance]).astype(residuals.dtype)
         self.discount = (1 - power[power > by_chance] ** -0.5).astype(np.float32)
         rough = np.sum(np.abs(without(nuisance, residuals)) ** 2, axis=0) / freedom
-        # Broad smoothing, so that misaligned peaks do not discount themselves.
         self.scale = (np.maximum(gaussian_filter1d(rough, len(rough) / 25), variance) ** -0.5).astype(np.float32)
 
     def __call__(self, spectra: Array) -> Array:
         return (spectra - (spectra @ self.directions.conj() * self.discount) @ self.directions.T) * self.scale
 
 
-def _slopes(templates: Array, axes: Axes, whitener: _Whitener, template_variance: Array) -> Array:
-    """Each template's change with frequency and with phase, as [condition, 2, point].
+def _slopes(
+    templates: Array, residuals: Array, axes: Axes, baseline: Array, variance: float, counts: Array
+) -> tuple[Array, Array]:
+    """How each template changes with frequency, phase, gain and damping, as [condition, 4, point].
 
-    Frequency weighs late times most, where a template is mostly noise. A Wiener filter in time takes that out.
+    Frequency weighs late times most, where a template is mostly noise, so a Wiener filter in time takes that
+    out. The second array is weighted down wherever in time the transients disagree, as at a spurious echo.
     """
     count = templates.shape[1]
     time_s = np.fft.fftfreq(count, 1 / axes.duration_s)
     time_s = np.where(time_s < -0.1 * axes.duration_s, time_s + axes.duration_s, time_s)
-    # Without its ends' ramp a band is periodic, so it does not ring through time.
-    steady = templates - (templates @ whitener.directions.conj() * whitener.discount) @ whitener.directions.T
-    ends = np.stack([steady[:, :3].mean(axis=1), steady[:, -3:].mean(axis=1)], axis=1)
-    ramp = ends @ np.stack([np.linspace(1, 0, count), np.linspace(0, 1, count)])
-    signals = np.fft.ifft(steady - ramp)
-    power = gaussian_filter1d(np.abs(signals) ** 2, count / 40, axis=1, mode="wrap")
-    signals *= np.clip(1 - template_variance[:, None] / count / np.maximum(power, 1e-300), 0.0, 1.0)
-    return np.stack([np.fft.fft(2j * np.pi * time_s * signals), 1j * (np.fft.fft(signals) + ramp)], axis=1)
+
+    def over_time(spectra: Array) -> Array:
+        return gaussian_filter1d(np.abs(scipy.fft.ifft(spectra)) ** 2, count / 40, axis=-1, mode="wrap")
+
+    # Without its baseline a band is periodic, so it does not ring through time.
+    peaks = without(baseline, templates)
+    signals = scipy.fft.ifft(peaks)
+    unrest = gaussian_filter1d(np.mean(np.abs(scipy.fft.ifft(without(baseline, residuals))) ** 2, axis=0), count / 40)
+    wiener = np.clip(1 - variance / count / counts[:, None] / np.maximum(over_time(peaks), 1e-30), 0.0, 1.0)
+    late = time_s * axes.width_scale > 0.05  # earlier unrest is smooth in frequency, and the whitener's concern
+    wiener[:, late] = np.minimum.accumulate(wiener[:, late], axis=1)  # what rises again is noise
+    trust = np.where(late, np.minimum(1.3 * variance / count / np.maximum(unrest, 1e-30), 1.0), 1.0)
+
+    def stacked(window: Array) -> Array:
+        size, timed = scipy.fft.fft(signals * window) + templates - peaks, scipy.fft.fft(time_s * signals * window)
+        return np.stack([2j * np.pi * timed, 1j * size, size, -np.pi * timed], axis=1).astype(templates.dtype)
+
+    return stacked(wiener), stacked(wiener * trust)

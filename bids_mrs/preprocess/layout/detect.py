@@ -77,12 +77,13 @@ def _follows(layout: Layout, order: tuple[str, ...], slots: list[Array]) -> bool
 
 
 def _as_told(cues: Cues, slots: list[Array], metadata: Claim, user: Claim) -> Layout:
+    fitting = [s for s in user.schemes or SCHEMES.values() if set(s.conditions) == set(user.order)]
     try:
-        seen = _from_data(cues, slots, tuple(SCHEMES.values()), metadata)
+        told = Claim(metadata.schemes or tuple(fitting), user.order) if user.order else metadata
+        seen = _from_data(cues, slots, tuple(SCHEMES.values()), told)
     except InputError:
         seen = None
     if user.order:
-        fitting = [s for s in user.schemes or SCHEMES.values() if set(s.conditions) == set(user.order)]
         hints = [(seen.scheme,) if seen else (), metadata.schemes, fitting]
         options = next((found for hint in hints if len(found := [s for s in hint if s in fitting]) == 1), None)
         if options is None:
