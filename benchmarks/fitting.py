@@ -173,7 +173,10 @@ def real_scans(board: Scoreboard) -> None:
     for path in sorted(data_folder().glob("*-mega/sub-*/mrs/*_svs.nii.gz")):
         analysis = _real(path)
         joint, alone = analysis.fits["lcm"].estimates["GABA+"], separate_fit(analysis)["GABA+"]
-        label = f"{path.parts[-4]} {path.parts[-3]}: joint {joint.ratio_tcr:.3f}, alone {alone.ratio_tcr:.3f}, gap / both SEs"
+        label = (
+            f"{path.parts[-4]} {path.parts[-3]}: joint {joint.ratio_tcr:.3f}, alone {alone.ratio_tcr:.3f}, "
+            "gap / both SEs"
+        )
         board.check(label, abs(joint.ratio_tcr - alone.ratio_tcr) / (joint.ratio_tcr_se + alone.ratio_tcr_se), high=1)
     for subject, theirs in LCMODEL_PRESS.items():
         ours = _real(next((data_folder() / "human-press" / subject).glob("mrs/*_svs.nii.gz"))).fits["lcm"].estimates

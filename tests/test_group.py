@@ -189,7 +189,7 @@ def test_nine_mice_show_guos_decline(tmp_path):
     run(tmp_path / "bids", "--no-reports")
     tests = read_tsv(run(tmp_path / "bids", "--no-reports", level="group").output / "group_statistics.tsv")
     for model in ("lcm", "peaks"):
-        own = tests.query("metabolite == 'GABA+' and model == @model and measure == 'ratio_tcr'").set_index("test")
+        own = tests[tests.model == model].query("metabolite == 'GABA+' and measure == 'ratio_tcr'").set_index("test")
         assert own.percent["paired t"] == pytest.approx(-37.6, abs=4)
         assert own.p[["paired t", "regression of change", "mixed model"]].max() < 1e-4
 

@@ -36,7 +36,8 @@ NIFTI = gzip.decompress(mrs_bytes(np.array([FID, FID]).T, AXES, None, HEADER))
 METHOD = (
     b"##$Method=<megaPRESS>\n##$PVM_EchoTime=68\n##$PVM_RepetitionTime=2000\n##$PVM_SpecMatrix=( 1 )\n256\n"
     b"##$PVM_SpecSWH=( 1 )\n4000\n##$PVM_FrqWork=( 8 )\n400 0\n##$Pulq=(28, 118, <a>)\n##$ACQ_O2_list=( 1 )\n-1120\n"
-    b"##$PVM_VoxArrSize=( 1, 3 )\n3 3 3\n##$PVM_VoxArrPosition=( 1, 3 )\n0 0 1\n##$PVM_VoxArrGradOrient=1 0 0 0 1 0 0 0 1\n"
+    b"##$PVM_VoxArrSize=( 1, 3 )\n3 3 3\n##$PVM_VoxArrPosition=( 1, 3 )\n0 0 1\n"
+    b"##$PVM_VoxArrGradOrient=1 0 0 0 1 0 0 0 1\n"
 )
 
 

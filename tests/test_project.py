@@ -44,7 +44,10 @@ def test_imports_run_one_way():
 
 
 def test_help_loads_no_numerical_library():
-    program = "import sys, bids_mrs.cli.tools as t, bids_mrs.cli.app as a; a.build_parser(); t.build_parser(); print(*sys.modules)"
+    program = (
+        "import sys, bids_mrs.cli.tools as t, bids_mrs.cli.app as a; a.build_parser(); t.build_parser(); "
+        "print(*sys.modules)"
+    )
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numpy", "scipy", "pandas", "bids", "matplotlib"} & set(loaded)
 

@@ -15,7 +15,9 @@ def build_parser() -> argparse.ArgumentParser:
         prog="bids-mrs",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
         description="Process and quantify J-difference-edited MR spectroscopy in a BIDS dataset.",
-        epilog="Exit status: 0 if every scan was processed, 1 if some could not be, 2 for bad usage or nothing to process.",
+        epilog=(
+            "Exit status: 0 if every scan was processed, 1 if some could not be, 2 for bad usage or nothing to process."
+        ),
         allow_abbrev=False,
     )
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="The BIDS dataset.")

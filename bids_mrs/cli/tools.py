@@ -94,7 +94,8 @@ def _demo(arguments: argparse.Namespace) -> int:
         if (row["metabolite"], row["model"]) == ("tCr", "lcm")
     ]
     print(
-        f"Total creatine came out {min(errors):+.1f}% to {max(errors):+.1f}% from the truth in {root / 'sourcedata' / 'truth.tsv'}"
+        f"Total creatine came out {min(errors):+.1f}% to {max(errors):+.1f}% from the truth in "
+        f"{root / 'sourcedata' / 'truth.tsv'}"
     )
     print(f"Open {output / 'sub-01.html'} and {output / 'group_report.html'}")
     return 0

@@ -24,9 +24,13 @@ def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], wi
     keys = [key for key in spectra.scheme.combinations if key in basis.signals]
     scale = spectra.axes.width_scale
     width_hz = float(np.clip(np.nan_to_num(width_hz, nan=6 * scale), 1.0, 25 * scale))
-    if not model.separate or len(keys) == 1:
-        return _fit_together(spectra, basis, keys, model, width_hz)
-    return _merge({key: _fit_together(spectra, basis, [key], model, width_hz) for key in keys}, spectra)
+    try:
+        if not model.separate or len(keys) == 1:
+            return _fit_together(spectra, basis, keys, model, width_hz)
+        return _merge({key: _fit_together(spectra, basis, [key], model, width_hz) for key in keys}, spectra)
+    except (np.linalg.LinAlgError, RuntimeError) as error:
+        failure = Message("fit-failed", f"The model fit failed ({error}), so there are no lcm rows.", "fail")
+        return Fit({}, [], {"ResidualPercent": np.nan}, [failure])
 
 
 def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model, width_hz: float) -> Fit:

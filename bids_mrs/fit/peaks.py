@@ -59,7 +59,12 @@ def fit_peaks(spectra: Spectra, water: tuple[Array, Axes] | None = None, simulat
         models = dict(zip(simulated.names, simulated.signals[combination] * decay, strict=True)) if simulated else {}
         difference = turn * spectra.combinations[combination]
         found = _fit_edited(difference, axes, target)
-        if target.startswith("GABA") and is_clear and models and _saturation(models["Cr"], decay, axes) > NOTABLE_SATURATION:
+        if (
+            target.startswith("GABA")
+            and is_clear
+            and models
+            and _saturation(models["Cr"], decay, axes) > NOTABLE_SATURATION
+        ):
             cleaned = _fit_edited(difference - creatine.amplitude * models["Cr"], axes, target)
             if cleaned[0].fit.residual_sd < found[0].fit.residual_sd:
                 found = cleaned

@@ -85,7 +85,10 @@ def completed(own: Basis, simulated: Basis) -> Basis:
 
 def _check_field(signal: StoredSignal, axes: Axes, label: str) -> list[Message]:
     mismatch = abs((signal.frequency_mhz or axes.frequency_mhz) / axes.frequency_mhz - 1)
-    text = f"The basis {label} was made for {signal.frequency_mhz or 0:.1f} MHz, but the scan is at {axes.frequency_mhz:.1f} MHz."
+    text = (
+        f"The basis {label} was made for {signal.frequency_mhz or 0:.1f} MHz, "
+        f"but the scan is at {axes.frequency_mhz:.1f} MHz."
+    )
     if mismatch > FIELD_TOLERANCE:
         raise InputError(f"{text} Give one for this field, or leave out --basis.", "bad-basis")
     return (

@@ -26,7 +26,8 @@ def check_design(sites: pd.Series, participants: pd.Series, covariates: pd.DataF
         raise InputError("there is only one site")
     if sizes.min() < FEWEST_PER_SITE:
         raise InputError(
-            f"site {sizes.idxmin()} is too small: it has {sizes.min()} usable participants, and {FEWEST_PER_SITE} are needed"
+            f"site {sizes.idxmin()} is too small: it has {sizes.min()} usable participants, "
+            f"and {FEWEST_PER_SITE} are needed"
         )
     for name in covariates:
         column = covariates[[name]]

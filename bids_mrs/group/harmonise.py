@@ -29,7 +29,10 @@ def harmonise(study: Study, site: str, covariates: list[str]) -> list[Message]:
     for series, scans in study.scans[study.scans.status.isin(("pass", "warn"))].groupby("series"):
         known = scans.dropna(subset=[site, *covariates]).set_index("scan")
         if len(known) < len(scans):
-            text = f"{series}: {len(scans) - len(known)} scans lack {' or '.join([site, *covariates])}, and were not harmonised."
+            text = (
+                f"{series}: {len(scans) - len(known)} scans lack {' or '.join([site, *covariates])}, "
+                "and were not harmonised."
+            )
             messages.append(Message("harmonisation-incomplete", text))
         try:
             design = pd.DataFrame({name: as_covariate(known[name]) for name in covariates}, index=known.index)

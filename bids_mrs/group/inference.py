@@ -37,7 +37,7 @@ def natural_order(labels: pd.Series) -> list[str]:
 
 
 def between(rows: pd.DataFrame, factor: str, site: str | None = None) -> list[Result]:
-    """Compare independent groups. With sites, site enters the model, since tests on harmonised values are too liberal."""
+    """Compare independent groups. Site enters the model, since tests on harmonised values are too liberal."""
     keys = [factor, "participant_id", *([site] if site else [])]
     means = rows.groupby(keys).value.mean().reset_index()
     levels = [level for level in natural_order(means[factor]) if (means[factor] == level).sum() >= 2]

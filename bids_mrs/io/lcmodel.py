@@ -69,13 +69,15 @@ def basis_text(fids: dict[str, Array], axes: Axes, linewidth_hz: float, echo_ms:
     parts = [
         f" $SEQPAR\n FWHMBA = {linewidth_hz / axes.frequency_mhz:.6f},\n HZPPPM = {axes.frequency_mhz:.6f},\n"
         f" ECHOT = {echo_ms:.2f},\n SEQ = '{sequence}'\n $END\n"
-        f" $BASIS1\n IDBASI = 'bids-mrs',\n FMTBAS = '(6E13.5)',\n BADELT = {axes.dwell_s:.9E},\n NDATAB = {points}\n $END\n"
+        f" $BASIS1\n IDBASI = 'bids-mrs',\n FMTBAS = '(6E13.5)',\n BADELT = {axes.dwell_s:.9E},\n"
+        f" NDATAB = {points}\n $END\n"
     ]
     for name, fid in fids.items():
         numbers = [f"{value:13.5E}" for value in np.fft.fft(fid.conj(), points, norm="ortho").view(float)]
         parts.append(
             f" $NMUSED\n FILRAW = '{name}'\n $END\n"
-            f" $BASIS\n ID = '{name}',\n METABO = '{name}',\n CONC = 1.,\n TRAMP = 1.,\n VOLUME = 1.,\n ISHIFT = 0\n $END\n"
+            f" $BASIS\n ID = '{name}',\n METABO = '{name}',\n CONC = 1.,\n TRAMP = 1.,\n VOLUME = 1.,\n"
+            " ISHIFT = 0\n $END\n"
         )
         parts += ["".join(numbers[start : start + 6]) + "\n" for start in range(0, len(numbers), 6)]
     return "".join(parts)

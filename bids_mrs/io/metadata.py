@@ -129,7 +129,8 @@ def _axes(content: MrsFile, fields: _Fields) -> Axes:
     axes = Axes(content.fids.shape[-1], content.dwell_s, frequency_mhz)
     if axes.ppm[0] > 0.9 or axes.duration_s * axes.width_scale < 0.06:
         raise InputError(
-            f"{fields.name} spans only {np.ptp(axes.ppm):.1f} ppm and {1e3 * axes.duration_s:.0f} ms, too little to fit. "
+            f"{fields.name} spans only {np.ptp(axes.ppm):.1f} ppm and {1e3 * axes.duration_s:.0f} ms, "
+            "too little to fit. "
             f"Check the dwell time and {key}."
         )
     return axes

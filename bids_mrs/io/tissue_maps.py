@@ -83,7 +83,7 @@ def derivative_roots(root: Path, named: tuple[str, ...], output: Path) -> list[P
 
 
 def find_maps(roots: list[Path], subject: str, session: str | None, t1w: Path | None) -> tuple[list[MapFiles], bool]:
-    """Native-space segmentations for this session, best first; and whether any in a template's space were passed over."""
+    """This session's native-space segmentations, best first; and whether there were any in a template's space."""
     wanted = entities_of(t1w).items() if t1w else {}.items()
     found, in_template = [], False
     for rank, root in enumerate(roots):

@@ -73,7 +73,8 @@ def _spec2nii(source: Path, *arguments: str) -> list[Converted]:
         if done.returncode or not outputs:
             reason = (done.stderr.strip().splitlines() or ["it wrote nothing"])[-1]
             raise InputError(
-                f"spec2nii could not read {source}: {reason} If its own options can, convert its NIfTI-MRS output instead."
+                f"spec2nii could not read {source}: {reason} If its own options can, "
+                "convert its NIfTI-MRS output instead."
             )
         converted = []
         for path in outputs:

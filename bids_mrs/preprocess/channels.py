@@ -6,10 +6,10 @@ import numpy as np
 
 from bids_mrs.messages import InputError, Message
 from bids_mrs.preprocess.coils import coil_weights, combine_coils
-from bids_mrs.preprocess.reference import is_conjugated, sharpness
+from bids_mrs.preprocess.reference import is_conjugated, sharpness, water_offset_hz
 from bids_mrs.preprocess.transients import screen, select
 from bids_mrs.preprocess.water_reference import Water, average_water, corrected_water, eddy_phase
-from bids_mrs.spectrum import Array, Scan
+from bids_mrs.spectrum import Array, Scan, remove_offsets
 
 SAME_ECHO_S = 0.002
 TOLERATED_BLUNTING = 0.99
@@ -54,6 +54,8 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
         steps.append(("RF coil combination", f"{method}, weights from {'water' if guide else 'the scan itself'}"))
     waters = _average(references, weights, messages)
 
+    if offset_hz := water_offset_hz(fids, scan.axes):
+        fids = remove_offsets(fids, scan.axes, offset_hz)
     if is_conjugated(fids, scan.axes):
         fids, waters = fids.conj(), [replace(water, fid=water.fid.conj()) for water in waters]
         messages.append(Message("conjugated", "The data were stored conjugated, and were turned round.", "info"))

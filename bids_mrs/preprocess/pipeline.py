@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_mrs.editing import MEGA_GABA, UNEDITED, Claim, Lobes, interpret
+from bids_mrs.editing import MEGA_GABA, MEGA_GSH, MEGA_LAC, UNEDITED, Claim, Lobes, interpret
 from bids_mrs.messages import InputError, Message
 from bids_mrs.numerics import circular_mean, noise_sd
 from bids_mrs.preprocess.align.methods import ALIGNERS
@@ -19,6 +19,8 @@ from bids_mrs.preprocess.reference import Bearings, find_singlets, match_models
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.preprocess.water_reference import Water
 from bids_mrs.spectrum import Array, Axes, Scan, Spectra, hadamard_matrix, remove_offsets
+
+USUAL_SCHEMES = (UNEDITED, MEGA_GABA, MEGA_GSH, MEGA_LAC)
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,8 @@ def preprocess(
     axes, user = scan.axes, user or Claim()
     metadata, messages = _read_claim(scan, user)
     channels = single_channel(scan, references, whiten=alignment != "registration")
-    likely = next(iter(user.schemes or metadata.schemes), MEGA_GABA if len(channels.fids) > 1 else UNEDITED)
-    rough, start = _first_bearings(channels.fids, axes, lambda: predict(likely).signals["sum"])
+    likely = user.schemes or metadata.schemes or (USUAL_SCHEMES if len(channels.fids) > 1 else (UNEDITED,))
+    rough, start = _first_bearings(channels.fids, axes, lambda: [predict(one).signals["sum"] for one in likely])
     fids = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
     aligned = rough.remove_from(fids, axes)
     layout = find_layout(Cues(aligned, axes, noise_sd(fids[:16], axes), predict), channels.slots, metadata, user)
@@ -81,7 +83,7 @@ def preprocess(
     spectra = average(aligned, axes, layout, weights)
     final = find_singlets(spectra.combinations["sum"], axes)
     if min(start.singlets, final.singlets) < 2:
-        final = match_models(spectra.combinations["sum"], axes, predict(scheme).signals["sum"])
+        final = match_models(spectra.combinations["sum"], axes, [predict(scheme).signals["sum"]])
         text = (
             "The NAA, creatine and choline singlets were not found together, so simulated signals set the shift axis."
         )
@@ -133,14 +135,16 @@ def _read_claim(scan: Scan, user: Claim) -> tuple[Claim, list[Message]]:
         return Claim(), [Message(error.code, "EditPulse makes no known scheme; the lobes of --scheme are assumed.")]
 
 
-def _first_bearings(fids: Array, axes: Axes, models: Callable[[], Array]) -> tuple[Offsets, Bearings]:
+def _first_bearings(fids: Array, axes: Axes, models: Callable[[], list[Array]]) -> tuple[Offsets, Bearings]:
     """Rough offsets, and where they leave the spectrum."""
 
     def mean(offsets: Offsets) -> Array:
         return remove_water(offsets.remove_from(fids, axes).mean(axis=0, dtype=complex), axes)
 
     rough = align_roughly(fids, axes)
-    if (bearings := find_singlets(mean(rough), axes)).singlets >= 2:
+    bearings = find_singlets(fid := mean(rough), axes)
+    # Two peaks can lie at the right distance by chance, so simulated signals must agree.
+    if bearings.singlets == 3 or (bearings.singlets == 2 and bearings.near(match_models(fid, axes, models()), axes)):
         return rough, bearings
     # A phantom's conditions may have no peak in common to correlate. But a phantom keeps still.
     rough = polarity_only(fids, axes)

@@ -1,8 +1,10 @@
 """Finding a spectrum's bearings: which way round it is, and its frequency and phase."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 from scipy.optimize import nnls
 
 from bids_mrs.messages import InputError
@@ -23,7 +25,7 @@ SINGLETS_PPM = np.array([CREATINE_PPM, NAA_PPM, CHOLINE_PPM, 3.92])
 SINGLET_WEIGHTS = np.array([1.0, 0.9, 0.6, 0.3])
 SEARCH_PPM = 0.45
 CONJUGATED_RATIO = 3.0
-MATCH_BAND_PPM = (1.1, 4.1)
+MATCH_BAND_PPM = (0.9, 4.1)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,9 @@ class Bearings:
     phase_rad: float
     singlets: int
     creatine: bool
+
+    def near(self, other: "Bearings", axes: Axes) -> bool:
+        return abs(self.frequency_hz - other.frequency_hz) < 0.03 * axes.frequency_mhz
 
 
 def sharpening(axes: Axes) -> Array:
@@ -51,6 +56,17 @@ def line_power(fids: Array, axes: Axes) -> tuple[Axes, Array]:
     power = power.mean(axis=0, dtype=float)
     floor = max(2 * noise_sd(fids[:16], axes) ** 2 * np.sum(window**2), 1e-12 * power.max())
     return fine, power / floor
+
+
+def water_offset_hz(fids: Array, axes: Axes) -> float:
+    """How far residual water lies from the centre, if it is plain to see and too far off to ignore; else 0."""
+    height = np.abs(to_spectrum(fids[:32] * np.exp(-20 * axes.time_s).astype(np.float32))).mean(axis=0)
+    distance_ppm = axes.ppm - CENTRE_PPM
+    top = int(np.argmax(height))
+    elsewhere = height[np.abs(distance_ppm - distance_ppm[top]) > 0.6]
+    if not (0.2 < abs(distance_ppm[top]) < 0.7 and height[top] > 3 * elsewhere.max()):
+        return 0.0
+    return float(distance_ppm[top] * axes.frequency_mhz)
 
 
 def is_conjugated(fids: Array, axes: Axes) -> bool:
@@ -118,9 +134,7 @@ def matching_spectra(fids: Array, axes: Axes) -> Array:
 
 
 def _misfit(columns: Array, spectrum: Array) -> float:
-    """Less the spectrum's own power, so that shifting a peak out of the band gains nothing."""
-    left = nnls(stack_parts(columns).T, stack_parts(spectrum), maxiter=50 * len(columns))[1]
-    return float(left**2 - np.vdot(spectrum, spectrum).real)
+    return float(nnls(stack_parts(columns).T, stack_parts(spectrum), maxiter=50 * len(columns))[1] ** 2)
 
 
 def match_linewidth_hz(fid: Array, axes: Axes, models: Array) -> float:
@@ -133,21 +147,36 @@ def match_linewidth_hz(fid: Array, axes: Axes, models: Array) -> float:
     )
 
 
-def match_models(fid: Array, axes: Axes, models: Array) -> Bearings:
-    """The frequency and phase at which positive amounts of the model FIDs fit best, then any singlet there."""
+def match_models(fid: Array, axes: Axes, candidates: list[Array]) -> Bearings:
+    """The frequency and phase at which positive amounts of some set of model FIDs fit best, then any singlet there."""
     blur = np.exp(-np.pi * 4 * axes.width_scale * axes.time_s)
-    columns = matching_spectra(models * blur * np.exp(-np.pi * 3 * axes.width_scale * axes.time_s), axes)
 
-    def best(offsets_hz: Array, phases_rad: Array) -> tuple[float, float]:
+    in_band = np.linalg.norm(matching_spectra(fid * blur, axes)) ** 2
+
+    def columns(widths_hz: tuple[float, ...]) -> list[Array]:
+        decays = [blur * np.exp(-np.pi * hz * axes.width_scale * axes.time_s) for hz in widths_hz]
+        return [matching_spectra(models * decay, axes) for models in candidates for decay in decays]
+
+    def best_at(offsets_hz: Array, phases_rad: Array, sets: list[Array]) -> Array:
+        """For each offset, the least misfit, the offset and the phase."""
         spectra = matching_spectra(remove_offsets(fid * blur, axes, offsets_hz), axes)
-        trials = zip(offsets_hz, spectra, strict=True)
-        return min((_misfit(columns, one * np.exp(-1j * rad)), hz, rad) for hz, one in trials for rad in phases_rad)[1:]
+        trials = list(itertools.product(phases_rad, sets))
+        # Shifting a peak out of the band must gain nothing.
+        lost = np.clip(0.85 * in_band - np.linalg.norm(spectra, axis=1) ** 2, 0, None)
+        return np.array(
+            [
+                min((_misfit(c, one * np.exp(-1j * rad)) + penalty, hz, rad) for rad, c in trials)
+                for hz, one, penalty in zip(offsets_hz, spectra, lost, strict=True)
+            ]
+        )
 
-    step_hz, step_rad = 0.015 * axes.frequency_mhz, np.pi / 6
-    offset_hz, phase_rad = best(step_hz * np.arange(-22, 23), step_rad * np.arange(12))
-    offset_hz, phase_rad = best(
-        offset_hz + step_hz * np.linspace(-1, 1, 11), phase_rad + step_rad * np.linspace(-1, 1, 11)
-    )
+    step_hz, step_rad, steps = 0.015 * axes.frequency_mhz, np.pi / 6, np.linspace(-0.6, 0.6, 7)
+    coarse = best_at(step_hz * np.arange(-22, 23), step_rad * np.arange(12), columns((3.0,)))
+    # A lone singlet fits any molecule's. Only a closer look at each such place shows which explains the rest.
+    dips = coarse[coarse[:, 0] == minimum_filter1d(coarse[:, 0], 3)]
+    sets = columns((2.0, 5.0))
+    closer = [best_at(hz + step_hz * steps, rad + step_rad * steps, sets) for _, hz, rad in sorted(dips.tolist())[:5]]
+    _, offset_hz, phase_rad = min(np.vstack(closer).tolist())
     near = find_singlets(remove_offsets(fid, axes, offset_hz, phase_rad), axes, reach_ppm=0.0)
     if near.singlets and abs(near.phase_rad) < 0.4 and abs(near.frequency_hz) < 0.008 * axes.frequency_mhz:
         return Bearings(offset_hz + near.frequency_hz, phase_rad + near.phase_rad, 1, near.creatine)

@@ -9,6 +9,7 @@ from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.spectrum import Array, Spectra, broadened_spectrum
 
 CHOLINE_BAND_PPM = (3.14, 3.32)
+NAA_BAND_PPM = (1.92, 2.1)
 LIPID_BAND_PPM = (1.0, 1.7)
 
 
@@ -71,23 +72,20 @@ def lipid_over_naa(spectra: Spectra) -> float:
     fine, spectrum = broadened_spectrum(fid, spectra.axes, broadening_hz(spectra.axes), fill=2)
     level = spectrum[fine.band(max(fine.ppm[0], 0.0), max(fine.ppm[0], 0.0) + 0.3)].mean()
     lipid = spectrum[fine.band(*LIPID_BAND_PPM)] - level
-    naa = float(np.abs(_detrended(spectra, fid, (1.9, 2.12)).real).max())
+    naa = float(np.abs(_detrended(spectra, fid, NAA_BAND_PPM).real).max())
     return float(np.abs(lipid).max()) / max(naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max()))
 
 
 def subtraction_artefact(spectra: Spectra) -> float:
-    """What is left of choline in the worst difference, beyond the noise, as a share of choline in the sum.
+    """What is left, beyond the noise, of a singlet that should cancel, as a share of it in the sum.
 
-    No scheme edits choline at 3.2 ppm, so it should cancel.
+    That is choline in a GABA difference, and NAA in the others. The worst difference counts.
     """
-    total, *differences = spectra.combinations.values()
-    choline = float(np.linalg.norm(_detrended(spectra, total, CHOLINE_BAND_PPM, ends=False)))
-    points = len(_detrended(spectra, total, CHOLINE_BAND_PPM))
-    if not differences or choline < 0.04 * _tallest(spectra, total) * np.sqrt(points):
-        return np.nan
-    left = [
-        np.linalg.norm(_detrended(spectra, fid, CHOLINE_BAND_PPM, ends=False)) ** 2
-        - 2 * points * _noise(spectra, fid) ** 2
-        for fid in differences
-    ]
-    return float(np.sqrt(max(*left, 0.0))) / choline
+    total, shares = spectra.combinations["sum"], []
+    for key, fid in list(spectra.combinations.items())[1:]:
+        band_ppm = CHOLINE_BAND_PPM if key == "diffGABA" else NAA_BAND_PPM
+        singlet, left = (_detrended(spectra, one, band_ppm, ends=False) for one in (total, fid))
+        if np.abs(singlet).max() > 0.08 * _tallest(spectra, total):
+            excess = np.linalg.norm(left) ** 2 - 2 * len(left) * _noise(spectra, fid) ** 2
+            shares.append(float(np.sqrt(max(excess, 0.0)) / np.linalg.norm(singlet)))
+    return max(shares, default=np.nan)

@@ -116,7 +116,10 @@ def check_results(
         messages.append(Message("scheme-assumed", text))
     limit_hz, biased = SYMMETRY_DRIFT_HZ.get(scheme.name, (float("inf"), ()))
     if abs(figures["MeanOffsetHz"]) > limit_hz:
-        text = f"Drift moved the editing pulses by {figures['MeanOffsetHz']:.1f} Hz on average, which biases {', '.join(biased)}."
+        text = (
+            f"Drift moved the editing pulses by {figures['MeanOffsetHz']:.1f} Hz on average, "
+            f"which biases {', '.join(biased)}."
+        )
         messages.append(
             Message("drift-bias", f"{text} --drift-basis models this for metabolites, not for macromolecules.")
         )
@@ -151,7 +154,8 @@ def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes
     width_hz, bound = figures["NAALinewidthHz"], figures["GlxDoubletCRLBPercent"]
     if gaba_edited and not (width_hz < width_limit_hz and bound < GLX_BOUND_PERCENT):
         text = (
-            f"Glu and Gln are not reliable apart: NAA is {width_hz:.1f} Hz wide (limit {width_limit_hz:.1f}) and the Glx "
+            "Glu and Gln are not reliable apart: "
+            f"NAA is {width_hz:.1f} Hz wide (limit {width_limit_hz:.1f}) and the Glx "
             f"doublet's bound is {bound:.0f}% (limit {GLX_BOUND_PERCENT:g}). Use Glx."
         )
         messages.append(Message("glu-gln-unresolved", text, "info"))

@@ -77,7 +77,8 @@ class ConstantSet:
         if abs(self.field_t / self.metabolite_table_t - 1) < SAME_FIELD:
             return []
         text = (
-            f"There are no full relaxation tables for {self.field_t:.1f} T. Those for {self.water_table_t:g} T (water) and "
+            f"There are no full relaxation tables for {self.field_t:.1f} T. "
+            f"Those for {self.water_table_t:g} T (water) and "
             f"{self.metabolite_table_t:g} T (metabolites) were used where [constants] in the config file gives none."
         )
         replaced = self.own.metabolite_t2_s and self.own.water_t2_s

@@ -178,5 +178,8 @@ def _group_methods(harmonised: bool, design: dict[str, Any], tested: bool) -> st
         keeping = f", preserving the effects of {', '.join(design['Covariates'])}" if design["Covariates"] else ""
         text += f" Values were harmonised over sites with ComBat (Johnson 2007, Fortin 2018){keeping}."
     if tested:
-        text += " Tests were two-sided, on unharmonised values, and corrected over metabolites for the false discovery rate (Benjamini 1995)."
+        text += (
+            " Tests were two-sided, on unharmonised values, "
+            "and corrected over metabolites for the false discovery rate (Benjamini 1995)."
+        )
     return text

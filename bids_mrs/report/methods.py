@@ -17,9 +17,16 @@ SEQUENCES = {
     "unedited": "unedited",
 }
 ALIGNMENTS = {
-    "likelihood": "Transients were aligned in frequency and phase by maximum likelihood, and outlying cycles were rejected.",
-    "registration": "Transients were aligned by spectral registration (Near 2015, Oeltzschner 2019), and outlying cycles were rejected.",
-    "spectral": "Transients were aligned by cross-correlation and entropy minimisation, with pairwise rejection (Guo 2018).",
+    "likelihood": (
+        "Transients were aligned in frequency and phase by maximum likelihood, and outlying cycles were rejected."
+    ),
+    "registration": (
+        "Transients were aligned by spectral registration (Near 2015, Oeltzschner 2019), "
+        "and outlying cycles were rejected."
+    ),
+    "spectral": (
+        "Transients were aligned by cross-correlation and entropy minimisation, with pairwise rejection (Guo 2018)."
+    ),
     "creatine": "Transients were aligned by fitting creatine, with pairwise rejection (Guo 2018).",
     "none": "Transients were not aligned. Outlying cycles were rejected.",
 }

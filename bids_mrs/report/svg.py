@@ -69,7 +69,8 @@ def chart(
         return np.interp(y, y_span, (height - _BOTTOM, _TOP))
 
     parts = [
-        f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{escape(y_label or "Spectrum")} against {escape(x_label)}">'
+        f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{escape(y_label or "Spectrum")} '
+        f'against {escape(x_label)}">'
     ]
     x_ticks = np.arange(len(categories)) if categories else _ticks(*x_span, 8)
     for index, x in enumerate(across(x_ticks)):
@@ -77,14 +78,16 @@ def chart(
             escape(categories[index][: max(width // (7 * len(categories)), 3)]) if categories else f"{x_ticks[index]:g}"
         )
         parts.append(
-            f'<path class="grid" d="M{x:.0f} {_TOP}V{height - _BOTTOM}"/><text x="{x:.0f}" y="{height - 21}">{text}</text>'
+            f'<path class="grid" d="M{x:.0f} {_TOP}V{height - _BOTTOM}"/>'
+            f'<text x="{x:.0f}" y="{height - 21}">{text}</text>'
         )
     parts.append(f'<text x="{(left + width) // 2}" y="{height - 5}">{escape(x_label)}</text>')
     if y_label:
         for value in _ticks(*y_span, 5):
             level = float(down(value))
             parts.append(
-                f'<path class="grid" d="M{left} {level:.0f}H{width - _RIGHT}"/><text class="end" x="{left - 4}" y="{level + 4:.0f}">{value:.4g}</text>'
+                f'<path class="grid" d="M{left} {level:.0f}H{width - _RIGHT}"/>'
+                f'<text class="end" x="{left - 4}" y="{level + 4:.0f}">{value:.4g}</text>'
             )
         parts.append(f'<text transform="translate(11 {height // 2}) rotate(-90)">{escape(y_label)}</text>')
     legend_x = left

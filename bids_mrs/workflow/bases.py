@@ -20,7 +20,7 @@ from bids_mrs.simulate.spins import BRAIN_METABOLITES
 from bids_mrs.spectrum import Acquisition, Axes, Basis, Scan
 
 # Enough to tell the schemes apart, and to find the way in a phantom.
-LANDMARK_METABOLITES = ("NAA", "NAAG", "Cr", "PCh", "Glu", "Gln", "GABA", "GSH", "Lac", "Asc", "Asp", "Ins")
+LANDMARK_METABOLITES = ("NAA", "NAAG", "Cr", "PCh", "Glu", "Gln", "GABA", "GSH", "Lac", "Asc", "Asp", "Ins", "Gly")
 REMEMBERED_BASES = 8
 
 _remembered: dict[tuple, Basis] = {}
@@ -87,7 +87,7 @@ def landmark_basis(scan: Scan, settings: Settings, scheme: Scheme) -> Basis:
 
 
 def peak_basis(scan: Scan, prepared: Preprocessed, settings: Settings) -> Basis | None:
-    """For the peak fits' editing efficiencies. They can do without, so a sequence that cannot be simulated is no error."""
+    """For the peak fits' editing efficiencies. They can do without, so impossible timing is no error here."""
     scheme = prepared.spectra.scheme
     try:
         sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)

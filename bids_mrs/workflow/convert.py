@@ -70,7 +70,8 @@ def _entities(request: Request) -> dict[str, str]:
     for key, value in entities.items():
         if not re.fullmatch("[0-9]+" if key == "run" else "[a-zA-Z0-9]+", value):
             raise InputError(
-                f"'{value}' is no valid {key} label for {request.source}. Use only {'digits' if key == 'run' else 'letters and digits'}."
+                f"'{value}' is no valid {key} label for {request.source}. "
+                f"Use only {'digits' if key == 'run' else 'letters and digits'}."
             )
     return entities
 

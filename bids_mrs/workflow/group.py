@@ -30,6 +30,10 @@ from bids_mrs.workflow.participant import check_folders
 
 MOST_REGISTRATIONS = 12  # for the picture of voxel overlap, where segmentation has not placed the voxels already
 FEWEST_TO_LEARN_FROM = 3
+OPTIONAL_OUTPUTS = (
+    "group_report.html",
+    *(f"group_{name}.{ending}" for name in ("variance", "timecourse", "duration") for ending in ("tsv", "json")),
+)
 
 
 def run_group_level(root: Path, output: Path, settings: Settings) -> list[Message]:
@@ -73,9 +77,9 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
         report = group_report(study, stored, tables, _template_voxels(root, stored), design, messages)
         bundle.add(output / "group_report.html", report)
     bundle.write()
-    for name in {"variance", "timecourse", "duration"} - set(tables):
-        for ending in ("tsv", "json"):
-            (output / f"group_{name}.{ending}").unlink(missing_ok=True)
+    for name in OPTIONAL_OUTPUTS:  # those of an earlier run would contradict this one
+        if output / name not in bundle.files:
+            (output / name).unlink(missing_ok=True)
     return messages
 
 
@@ -106,7 +110,8 @@ def _design(study: Study, settings: Settings) -> tuple[str | None, str | None, l
         found = next((column for column in study.traits if column.lower() in spellings), None)
         if required and found is None:
             raise InputError(
-                f"participants.tsv and sessions.tsv have no column '{name}'. They have: {', '.join(study.traits) or 'none'}."
+                f"participants.tsv and sessions.tsv have no column '{name}'. They have: "
+                f"{', '.join(study.traits) or 'none'}."
             )
         return found if found and study.scans[found].notna().any() else None
 

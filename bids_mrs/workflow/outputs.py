@@ -139,7 +139,7 @@ def _add_spectra(
             water.acquisition,
             water_steps,
         )
-    if "lcm" in analysis.fits:
+    if "lcm" in analysis.fits and analysis.fits["lcm"].model_fids:
         fitted = analysis.fits["lcm"].model_fids
         combined = np.array([fitted.get(key, np.zeros(scan.axes.points)) for key in scheme.combinations])
         conditions = hadamard_matrix(scheme)[: len(combined)].T @ combined

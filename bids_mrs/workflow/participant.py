@@ -51,7 +51,9 @@ def run_participant_level(
     for job, outcome in run_jobs(jobs, settings):
         outcomes.append(outcome)
         remaining[job.subject.label] -= 1
-        if not remaining[job.subject.label] and not settings.no_reports:
+        # A report of an earlier run must not go on showing that run's numbers.
+        wanted = not settings.no_reports or (output / f"sub-{job.subject.label}.html").exists()
+        if wanted and not remaining[job.subject.label]:
             _write_report(output, f"sub-{job.subject.label}")
         if progress:
             progress(outcome, len(jobs))

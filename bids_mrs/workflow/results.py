@@ -112,7 +112,10 @@ def _references(
         scale = WaterScale(amplitudes, timing, water_timing, tissue.fractions, constants)
         messages += constants.messages()
         if abs((ratio := amplitudes["peaks"] / amplitudes["lcm"]) - 1) > WATER_AGREEMENT:
-            text = f"Water's fitted peak has {ratio:.2f} times the amplitude at the start of its FID. Its line is distorted."
+            text = (
+                f"Water's fitted peak has {ratio:.2f} times the amplitude at the start of its FID. "
+                "Its line is distorted."
+            )
             messages.append(Message("water-lineshape", text))
     return References(scale, settings.naa_mmol, lines), messages
 

@@ -81,8 +81,8 @@ class Cues:
             )
 
     def stirred(self, patterns: Array) -> Array:
-        """The few patterns that most change the signals that lobes at 4.1-4.6 ppm edit."""
-        regions = self._within(1.2, 1.45) | self._within(2.35, 2.9) | self._within(3.85, 4.0)
+        """The few patterns that most change the signals that any scheme edits."""
+        regions = self._within(1.2, 1.45) | self._within(2.2, 3.0) | self._within(3.85, 4.0)
         contrasts = half_difference(patterns, self.spectra[:, regions]) / self.mean_noise
         excess = (np.sum(np.abs(contrasts) ** 2, axis=1) / 2 - regions.sum()) / np.sqrt(regions.sum())
         excess = np.maximum(excess, [abs(self.water_evidence(pattern)) / 4 for pattern in patterns])

@@ -17,7 +17,7 @@ from bids_mrs.editing import (
     Scheme,
 )
 from bids_mrs.messages import InputError, Message
-from bids_mrs.preprocess.layout.cues import Cues, Split
+from bids_mrs.preprocess.layout.cues import MOST_WATER_EVIDENCE, Cues, Split
 from bids_mrs.preprocess.layout.patterns import candidate_patterns, crosses
 from bids_mrs.spectrum import Array
 
@@ -114,6 +114,8 @@ def _from_data(cues: Cues, slots: list[Array], allowed: tuple[Scheme, ...], meta
     else:
         plain = UNEDITED if UNEDITED in allowed else None
         richer = [scheme for scheme in (MEGA_GSH, MEGA_LAC) if scheme in allowed]
+        # Without NAA, as in a phantom or a tumour, the edited signals themselves must show the lobe at 1.9 ppm.
+        richer += [s for s in claimed or allowed if _is_gaba_mega(s)][:1]
     expected = plain is None or (bool(claimed) and plain not in claimed)
     if len(patterns) and richer:
         patterns = patterns if expected and len(patterns) <= 12 else cues.stirred(patterns)
@@ -127,7 +129,14 @@ def _from_data(cues: Cues, slots: list[Array], allowed: tuple[Scheme, ...], meta
     refuted = first is not None and not (ranked and max(abs(ranked[0][0]), abs(ranked[-1][0])) < DECISIVE)
     if plain and (not expected or (refuted and (not ranked or ranked[0][0] < 0))):
         conditions = (first.signs < 0).astype(int) if first else np.zeros(count, int)
-        return Layout(plain, conditions, "data", first.margin if first else None)
+        doubts: tuple[Message, ...] = ()
+        if any(abs(cues.water_evidence(pattern)) >= MOST_WATER_EVIDENCE for pattern in patterns) and not claimed:
+            text = (
+                "Residual water alternates as if a pulse lay near it, but no edited signal shows. "
+                f"{plain.name} was assumed."
+            )
+            doubts = (Message("scheme-assumed", f"{text} If that is wrong, give --scheme and --edit-order."),)
+        return Layout(plain, conditions, "data", first.margin if first else None, doubts)
     return _from_metadata(first, claimed, metadata, slots)
 
 
