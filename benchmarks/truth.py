@@ -9,6 +9,7 @@ from benchmarks.common import AXES_3T, BRAIN, WATER, acquisition_of, data_folder
 from bids_mrs.editing import Scheme
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.pulse_files import read_pulse
+from bids_mrs.relaxation import tabulated_times
 from bids_mrs.simulate.sequences import SequenceOverrides, build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES
 from bids_mrs.simulate.synthetic import Recipe, macromolecule_signal, synthesise
@@ -83,6 +84,8 @@ def acquire(
     """A scan and its water. Each metabolite gets a shift and a T2 of its own, and editing follows the drift."""
     count, time_s = len(BRAIN_METABOLITES), AXES_3T.time_s
     own = rotation(rng.normal(0, 0.25, count), AXES_3T) * np.exp(-np.pi * rng.uniform(-0.5, 0.5, (count, 1)) * time_s)
+    rates = np.array([1 / tabulated_times(name, 3.0)[1] for name in BRAIN_METABOLITES])
+    own *= np.exp(-rng.uniform(0, 1) * np.outer(rates - rates[BRAIN_METABOLITES.index("Cr")], time_s))
     own *= np.array([amounts.get(name, 0.0) for name in BRAIN_METABOLITES])[:, None]
     at_nodes = np.einsum("nmcp,mp->ncp", basis, own) + extra
     shares = np.linalg.solve(

@@ -15,7 +15,9 @@ from bids_mrs.fit.water import fit_water_peak, water_amplitude
 from bids_mrs.quantify.constants import ConstantSet
 from bids_mrs.quantify.water import WATER_COLUMNS, Timing, water_referenced
 from bids_mrs.settings import Constants, Settings
-from bids_mrs.simulate.synthetic import Recipe
+from bids_mrs.simulate.basis import make_basis
+from bids_mrs.simulate.sequences import build_sequence
+from bids_mrs.simulate.synthetic import Recipe, brain_signal, synthesise
 from bids_mrs.spectrum import Axes, Scan, remove_offsets
 from bids_mrs.workflow.analysis import analyse
 
@@ -168,3 +170,32 @@ def test_accuracy_with_pulses_that_the_model_does_not_know(data):
         estimates = analyse(scan, [water], Settings()).fits["lcm"].estimates
         errors.append([100 * (estimates[name].ratio_tcr / truth[name] - 1) for name in fitting.MEGA_TARGETS])
     assert np.all(np.sqrt(np.mean(np.square(errors), axis=0)) <= list(fitting.MEGA_TARGETS.values()))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "amounts", "target"),
+    [
+        (MEGA_GABA, {"GABA": 10}, "GABA+"),
+        (MEGA_GABA, {"GABA": 10, "Cr": 10}, "GABA+"),
+        (MEGA_GABA, {"GABA": 10, "Gly": 10}, "GABA+"),
+        (MEGA_GSH, {"GSH": 10}, "GSH"),
+    ],
+)
+def test_phantoms_without_naa(scheme, amounts, target):
+    acquisition = acquisition_of(scheme)
+    basis = make_basis(build_sequence(acquisition, AXES_3T.frequency_mhz, scheme), scheme, AXES_3T, tuple(amounts))
+    recipe = Recipe(transients=64, snr=30, lorentzian_hz=2, gaussian_hz=1, drift_hz=0.3, jitter_hz=0.05, jitter_deg=0.5)
+    made = synthesise(brain_signal(basis, scheme, amounts), AXES_3T, scheme, 8, 1, recipe, np.random.default_rng(0))
+    analysis = analyse(Scan(remove_offsets(made.fids, AXES_3T, 19.0), AXES_3T, acquisition), [], Settings())
+    assert analysis.fits["lcm"].estimates[target].amplitude == pytest.approx(10, rel=0.06)
+    assert "weak-reference" in {message.code for message in analysis.messages}
+
+
+def test_a_fit_that_fails_says_so(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError("singular")
+
+    analysis = analysed()
+    monkeypatch.setattr("bids_mrs.fit.engine.Engine.fit", fail)
+    fit = analysis.refit(analysis.prepared.spectra, "lcm")
+    assert (fit.estimates, fit.messages[0].code, fit.messages[0].level) == ({}, "fit-failed", "fail")

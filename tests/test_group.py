@@ -95,6 +95,7 @@ def test_audit_outliers_and_exclusions(group_level, processed):
     record = json.loads(processed.read_text())
     scans = three_sites()
     scans[0]["factors"] = lambda _: 3.0
+    scans[2]["traits"]["group"] = "X"
     for scan in scans[1:20:2]:
         scan["record"] = {"Status": "fail"}
     for scan in scans[40:]:
@@ -104,7 +105,9 @@ def test_audit_outliers_and_exclusions(group_level, processed):
             "GeneratedBy": {"Version": "0.0.1"},
         }
     tables, messages = group_level(scans)
-    assert {"exclusions-uneven", "protocol-differs", "settings-differ", "versions-differ"} <= set(messages)
+    assert {"labels-alike", "exclusions-uneven", "protocol-differs", "settings-differ", "versions-differ"} <= set(
+        messages
+    )
     assert tables["protocol"].query("value == 0.069")[["parameter", "sites", "scans"]].values.tolist() == [
         ["EchoTime", "c", 20]
     ]

@@ -10,13 +10,17 @@ import pytest
 from nifti_mrs.nifti_mrs import NIFTI_MRS
 from nifti_mrs.validator import validate_nifti_mrs
 
-from benchmarks.common import BRAIN, CREATINE, typical_scan
+from benchmarks.common import AXES_3T, BRAIN, CREATINE, WATER, acquisition_of, typical_scan
 from benchmarks.datasets import sidecar_for, write_fids
 from bids_mrs import api
 from bids_mrs.editing import HERCULES, MEGA_GABA, UNEDITED
+from bids_mrs.io.basis_files import read_basis_files
 from bids_mrs.io.metadata import load_scan
 from bids_mrs.io.names import sidecar_of
-from bids_mrs.simulate.synthetic import Recipe
+from bids_mrs.simulate.basis import make_basis
+from bids_mrs.simulate.sequences import build_sequence
+from bids_mrs.simulate.spins import BRAIN_METABOLITES
+from bids_mrs.simulate.synthetic import Recipe, brain_signal, synthesise
 from tests.helpers import MRS, PROJECT, Run, edit_json, files_of, quick, read_tsv, run
 
 
@@ -126,12 +130,6 @@ def test_rules_on_reliability(dataset, scheme, recipe, code, unreliable):
 
 
 def test_a_block_design_recovers_its_gaba_change(dataset):
-    from benchmarks.common import AXES_3T, WATER, acquisition_of
-    from bids_mrs.simulate.basis import make_basis
-    from bids_mrs.simulate.sequences import build_sequence
-    from bids_mrs.simulate.spins import BRAIN_METABOLITES
-    from bids_mrs.simulate.synthetic import brain_signal, synthesise
-
     basis = make_basis(
         build_sequence(acquisition_of(MEGA_GABA), 127.731, MEGA_GABA), MEGA_GABA, AXES_3T, BRAIN_METABOLITES
     )
@@ -177,6 +175,8 @@ def test_derivatives_of_format_1_stay_readable(tmp_path):
     result = run(tmp_path, "--config-file", tmp_path / "out" / "settings.toml", output=tmp_path / "out", level="group")
     stacked = read_tsv(result.output / "group_metabolites.tsv").query("model == 'lcm'")
     assert stacked.molal.tolist() == result.table().molal.tolist()
+    on, off = read_basis_files(result.output / "basis")
+    assert (on.name, on.part, off.part, off.fid[0]) == ("Cr", "ON", "OFF", pytest.approx(6, rel=0.01))
 
 
 def test_a_newer_format_is_refused(dataset, capsys):

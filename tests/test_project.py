@@ -19,7 +19,18 @@ from tests.helpers import PROJECT
 
 # Each may import only from those before it.
 LAYERS = (
-    *("messages", "editing", "settings", "spectrum", "numerics", "simulate", "anatomy", "preprocess", "fit"),
+    *(
+        "messages",
+        "editing",
+        "relaxation",
+        "settings",
+        "spectrum",
+        "numerics",
+        "simulate",
+        "anatomy",
+        "preprocess",
+        "fit",
+    ),
     *("quantify", "quality", "io", "group", "report", "workflow", "api", "cli"),
 )
 

@@ -1,6 +1,7 @@
 """Command-line options, made from the settings."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -116,6 +117,8 @@ def run_command(command: Callable[[], int], verbosity: int) -> int:
     """Run with one BLAS thread and plain logging. Bad usage ends with a message and status 2."""
     for name in THREAD_VARIABLES:  # read when the libraries load, which is later
         os.environ[name] = "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path with accents, in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     log = logging.getLogger("bids_mrs")
     log.handlers = [logging.StreamHandler()]
     log.setLevel(max(logging.WARNING - 10 * verbosity, logging.DEBUG))

@@ -9,7 +9,7 @@ from bids_mrs.fit.models import Model
 from bids_mrs.spectrum import MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, rotation
 
 MM30_TO_MM09 = 2 / 3
-TIE_SD = {"soft": 0.1, "tied": 0.25}
+TIES = {"soft": (0.1, 0.1), "tied": (0.25, 0.4)}  # the SD and the floor of each prior
 
 # Broad signals at short TE, as (ppm, width in ppm, protons), with their usual ratios (Provencher 1993).
 BROAD = {
@@ -48,11 +48,15 @@ MINOR = {"Gly": 0.1, "Ser": 0.06, "PE": 0.18, "Glc": 0.15, "Ala": 0.08, "Ace": 0
 
 @dataclass(frozen=True)
 class Prior:
-    """An amplitude is `ratio` ± `sd` times the sum of the `of` amplitudes."""
+    """An amplitude is `ratio` ± `sd` times the sum of the `of` amplitudes.
+
+    For the SD that sum counts as at least `floor` times creatine, so that its absence does not forbid the signal.
+    """
 
     of: tuple[str, ...]
     ratio: float
     sd: float
+    floor: float = 0.1
 
 
 @dataclass(frozen=True)
@@ -124,7 +128,7 @@ def _with_coedited(components: list[Component], axes: Axes, treatment: str) -> l
     components = [*components, Component("MM09", {"diffGABA": mm09}, looseness=3.0)]
     if treatment == "baseline":
         return components
-    prior = Prior(("MM09",), MM30_TO_MM09, TIE_SD[treatment]) if treatment in TIE_SD else None
+    prior = Prior(("MM09",), MM30_TO_MM09, *TIES[treatment]) if treatment in TIES else None
     return [*components, coedited("MM30", mm30, 2.0, prior)]
 
 

@@ -124,7 +124,7 @@ class Engine:
         for component in self.components:
             if prior := component.prior:
                 of = np.isin(names, prior.of)
-                sd = prior.sd * max(amplitudes[of].sum(), 0.1 * scale)
+                sd = prior.sd * max(amplitudes[of].sum(), prior.floor * scale)
                 rows.append(((names == component.name) - prior.ratio * of) / sd)
         self.priors = np.array(rows).reshape(-1, len(names))
 

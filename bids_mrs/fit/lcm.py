@@ -15,7 +15,7 @@ from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Array, Axes, Basis, Spectra, broadened_spectrum, to_fid
 
 # The share of an amplitude that errors of the model add to its standard error, beyond what the residual shows.
-MODEL_ERROR = 0.015
+MODEL_ERROR = 0.02
 LEAST_CREATINE_SD = 4.0
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from bids_mrs.fit.components import Component
 from bids_mrs.fit.models import Model
+from bids_mrs.relaxation import tabulated_times
+from bids_mrs.simulate.spins import spin_table
 from bids_mrs.spectrum import Array, Axes, Basis, band_spectrum
 
 GAUSSIAN = np.pi**2 / (4 * np.log(2))  # exp(−GAUSSIAN · w² t²) is w Hz wide
@@ -29,8 +31,8 @@ class Parameter:
 class SignalModel:
     """Each component is multiplied by exp(Σ θ g(t)), for functions g that all share and some of its own.
 
-    The parameters run: shared functions, ripples, each group's own functions, the sequence's variations,
-    misalignment between conditions, and first-order phase.
+    The parameters run: shared functions, ripples, each group's own functions, T2 differences, the
+    sequence's variations, misalignment between conditions, and first-order phase.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class SignalModel:
         self.groups = list(dict.fromkeys(leaders))
         self.membership = np.array([[leader == group for leader in leaders] for group in self.groups], float)
         self.own = self._own_functions([components[names.index(group)] for group in self.groups])
+        self.relaxation = self._relaxation([components[names.index(group)] for group in self.groups])
         self.powers, self.terms = self._variations(components, basis, keys)
         self.artefacts = self._artefacts(keys, total)
         self.tilt = None
@@ -113,6 +116,21 @@ class SignalModel:
                 self.parameters.append(Parameter(f"{kind} of {leader.name}", spread, lowest, 8 * spread, telling))
         return np.array([function for _, function in kinds.values()], complex)
 
+    def _relaxation(self, leaders: list[Component]) -> Array:
+        """How much faster than creatine each group decays by the tabulated T2s, as [1 or 0, group, point].
+
+        One parameter scales them all, from none of it (a phantom) to all (the brain). It is 0 half-way.
+        """
+        if not self.model.adaptive:
+            return np.zeros((0, len(leaders), self.axes.points))
+        creatine = 1 / tabulated_times("Cr", self.axes.field_t)[1]
+        rates = [
+            1 / tabulated_times(leader.name, self.axes.field_t)[1] - creatine if leader.name in spin_table() else 0.0
+            for leader in leaders
+        ]
+        self.parameters.append(Parameter("T2 differences", 0.5, -0.7, 1.0, False))
+        return -np.outer(rates, self.axes.time_s)[None]
+
     def _variations(self, components: list[Component], basis: Basis, keys: list[str]) -> tuple[Array, Array]:
         """The powers and the terms of the polynomial in the sequence's doubts."""
         if basis.variations is None or not self.model.adaptive:
@@ -142,7 +160,7 @@ class SignalModel:
         return fids[..., FIRST_TIME_POINT:] if self.band is None else band_spectrum(fids, self.axes, self.band)
 
     def _split(self, theta: Array) -> list[Array]:
-        sizes = [len(self.shared), len(self.ripples), len(self.own) * len(self.groups)]
+        sizes = [len(self.shared), len(self.ripples), len(self.own) * len(self.groups), len(self.relaxation)]
         return np.split(theta, np.cumsum([*sizes, self.powers.shape[1], len(self.artefacts)]))
 
     def _lineshape(self, shared: Array, ripples: Array) -> tuple[Array, Array]:
@@ -154,9 +172,11 @@ class SignalModel:
         return decay.astype(np.complex64), np.vstack([slopes, outer * self.ripples]).astype(np.complex64)
 
     def evaluate(self, theta: Array) -> "Evaluation":
-        shared, ripples, own, varied, artefacts, tilt = self._split(theta)
+        shared, ripples, own, relaxation, varied, artefacts, tilt = self._split(theta)
         decay, decay_slopes = self._lineshape(shared, ripples)
-        exponent = (own.reshape(len(self.own), -1) @ self.membership).T @ self.own
+        exponent = self.membership.T @ (
+            own.reshape(len(self.own), -1).T @ self.own + np.tensordot(0.5 + relaxation, self.relaxation, 1)
+        )
         envelopes = np.exp(np.minimum(exponent.real, 5.0).astype(np.float32)) * _phasor(exponent.imag)
         signals = self.signals + np.tensordot((varied**self.powers).prod(axis=1).astype(np.complex64), self.terms, 1)
         bare = signals * envelopes
@@ -167,10 +187,11 @@ class SignalModel:
 
     def slopes(self, at: "Evaluation", amplitudes: Array) -> Array:
         """The derivatives of the whole model, as [combination, parameter, point]."""
-        varied = self._split(at.theta)[3]
+        varied = self._split(at.theta)[4]
         by_group = (self.membership * amplitudes).astype(np.complex64) @ at.fids
         parts = [(amplitudes.astype(np.complex64) @ at.bare)[:, None] * at.decay_slopes]
         parts += [by_group * function.astype(np.complex64) for function in self.own]
+        parts += [(by_group * rates.astype(np.float32)).sum(axis=1, keepdims=True) for rates in self.relaxation]
         if len(varied):
             lowered = np.maximum(self.powers - np.eye(len(varied), dtype=int)[:, None], 0)
             by_doubt = (self.powers.T * (varied**lowered).prod(axis=2)).astype(np.complex64)

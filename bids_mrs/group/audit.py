@@ -103,3 +103,18 @@ def uneven_exclusions(scans: pd.DataFrame, column: str) -> list[Message]:
         for name, lost, total in zip(counts.index, counts[True], counts.sum(axis=1), strict=True)
     )
     return [Message("exclusions-uneven", f"Excluded scans fall unevenly on {column}: {listed} (p = {p:.2g}).")]
+
+
+def lookalike_labels(scans: pd.DataFrame, column: str) -> list[Message]:
+    """Labels such as `Control` and `control` would silently be two groups."""
+    spellings = defaultdict(list)
+    for label in scans[column].dropna().unique():
+        spellings[label.casefold().strip(". ")].append(label)
+    return [
+        Message(
+            "labels-alike",
+            f"The column {column} has {' and '.join(labels)}, which count as different. Spell them alike.",
+        )
+        for labels in spellings.values()
+        if len(labels) > 1
+    ]

@@ -12,7 +12,8 @@ from bids_mrs.io.participants import Traits
 from bids_mrs.io.study import StoredScan
 from bids_mrs.io.text import column_numbers
 from bids_mrs.messages import InputError
-from bids_mrs.quantify.constants import ALPHA, STANDS_FOR, TISSUES
+from bids_mrs.quantify.constants import ALPHA, TISSUES
+from bids_mrs.relaxation import STANDS_FOR
 
 QUALITY_FIGURES = (
     *(

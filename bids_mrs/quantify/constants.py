@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bids_mrs.messages import Message
+from bids_mrs.relaxation import METABOLITE_TIMES, STANDS_FOR, tabulated_times
 from bids_mrs.settings import Constants
 
 TISSUES = ("GM", "WM", "CSF")
@@ -17,27 +18,8 @@ WATER_TIMES = {
     # Rooney 2007, Bartha 2002, Spijkerman 2018.
     7.0: {"GM": (2.132, 0.050), "WM": (1.220, 0.055), "CSF": (4.425, 1.050), "mixed": (1.676, 0.0525)},
 }
-# (T1, T2) at 3 T, then at 7 T. Unmarked: GM/WM means from Mlynárik 2001 and Wyss 2018, as tabulated in Osprey.
-METABOLITE_TIMES = {
-    "GABA": ((1.310, 0.088), (1.334, 0.087)),  # 3 T: Puts 2013, Edden 2012
-    "GSH": ((0.400, 0.120), (1.100, 0.079)),  # 3 T: Choi 2013, Scheidegger 2014
-    "Glu": ((1.220, 0.126), (1.680, 0.112)),
-    "Gln": ((1.265, 0.139), (1.690, 0.107)),
-    "Cr": ((1.350, 0.156), (1.760, 0.107)),
-    "NAA": ((1.410, 0.300), (1.805, 0.155)),
-    "NAAG": ((1.265, 0.151), (1.075, 0.155)),
-    "GPC": ((1.190, 0.233), (1.415, 0.153)),
-    "Ins": ((1.120, 0.199), (1.235, 0.111)),
-    "Lac": ((1.265, 0.132), (1.507, 0.182)),
-    "others": ((1.265, 0.155), (1.507, 0.128)),
-}
 # Harris 2015: the concentration in WM over that in GM.
 ALPHA = {"GABA": 0.5, "Glu": 0.5, "Gln": 0.5}
-# Whose constants a signal takes.
-STANDS_FOR = {
-    **{"GABA+": "GABA", "MM30": "GABA", "Glx": "Glu", "tNAA": "NAA"},
-    **{"tCr": "Cr", "PCr": "Cr", "tCho": "GPC", "PCh": "GPC", "Cho": "GPC"},
-}
 SAME_FIELD = 0.1
 
 
@@ -66,7 +48,7 @@ class ConstantSet:
     def metabolite_times(self, name: str) -> tuple[float, float]:
         listed = STANDS_FOR.get(name, name)
         keys = [name, listed, listed if listed in METABOLITE_TIMES else "others"]
-        t1_s, t2_s = METABOLITE_TIMES[keys[-1]][self.metabolite_table_t > 3]
+        t1_s, t2_s = tabulated_times(name, self.field_t)
         return _either(self.own.metabolite_t1_s, keys, t1_s), _either(self.own.metabolite_t2_s, keys, t2_s)
 
     def alpha(self, name: str) -> float:

@@ -56,5 +56,5 @@ def linewidth_hz(peaks: Fit) -> float:
     """Creatine's width or, in a phantom without it, that of NAA or water."""
     candidates = [peaks.estimates.get(name) for name in ("tCr", "tNAA", "H2O")]
     tallest = max(peaks.estimates[name].snr for name in ("tCr", "tNAA"))
-    clear = [one for one in candidates if one and one.snr > max(10, 0.2 * tallest)]
+    clear = [one for one in candidates if one and one.snr > max(10, 0.2 * tallest) and one.fit_error_percent < 30]
     return clear[0].fwhm_hz if clear else np.nan

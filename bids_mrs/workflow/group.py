@@ -11,7 +11,7 @@ import pandas as pd
 
 from bids_mrs.editing import SCHEMES
 from bids_mrs.fit.learning import learn_macromolecules
-from bids_mrs.group.audit import protocol_audit, uneven_exclusions
+from bids_mrs.group.audit import lookalike_labels, protocol_audit, uneven_exclusions
 from bids_mrs.group.harmonise import harmonise, variance_table
 from bids_mrs.group.statistics import duration_table, statistics_table, summary_table
 from bids_mrs.group.tables import QUALITY_FIGURES, Study, build_study, flag_outliers, wide_table
@@ -47,9 +47,9 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
 
     tables = {}
     tables["protocol"], audit_messages = protocol_audit(study, stored, site)
-    messages += audit_messages + [
-        m for column in (group, site) if column for m in uneven_exclusions(study.scans, column)
-    ]
+    messages += audit_messages
+    for column in filter(None, (group, site)):
+        messages += uneven_exclusions(study.scans, column) + lookalike_labels(study.scans, column)
     study.long["outlier"] = flag_outliers(study.long, site)
     if site:
         messages += harmonise(study, site, covariates)
