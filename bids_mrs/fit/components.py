@@ -115,7 +115,7 @@ def _minor_prior(component: Component) -> Prior | None:
 
 def _with_coedited(components: list[Component], axes: Axes, treatment: str) -> list[Component]:
     """Murdoch and Dydak's treatments. A unit is the protons' area in ON − OFF, and the difference is half that."""
-    mm09, mm30 = broad_signal(axes, (0.915, 0.08, 1.5)), broad_signal(axes, (3.0, 0.1, 1.0))
+    mm09, mm30 = broad_signal(axes, (0.915, 0.08, 1.5)), broad_signal(axes, (3.0, 0.11, 1.0))
 
     def coedited(name: str, fid: Array, looseness: float, prior: Prior | None = None) -> Component:
         # They are in ON and all but absent from OFF, so the sum holds as much of them as the difference.

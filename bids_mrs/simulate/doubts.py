@@ -40,8 +40,7 @@ def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
     rows = [(step, step) for step in unit.values()]
     rows += [(-step, 2 * step) for doubt, step in unit.items() if doubt is not REFOCUSING]
     for first, second in itertools.combinations(doubts, 2):
-        if (first is REFOCUSING and second is not OFFSET) or (first, second) == (BANDWIDTH, OFFSET):
-            rows.append(((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second]))
+        rows.append(((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second]))
     table: Array = np.array(rows).reshape(len(rows), 2, len(doubts))
     return table[:, 0], table[:, 1]
 

@@ -8,7 +8,7 @@ import numpy as np
 from bids_mrs.editing import UNEDITED, Lobes, Scheme
 from bids_mrs.messages import InputError
 from bids_mrs.simulate.pulses import Shape, hyperbolic_secant, sinc_gaussian, slr_refocusing
-from bids_mrs.spectrum import Acquisition
+from bids_mrs.spectrum import MHZ_AT_3T, Acquisition
 
 GRID_POINTS = 21
 FIELD_STEP_MHZ = 0.2  # coarse enough that one scanner always gets one basis
@@ -112,7 +112,7 @@ def build_sequence(
     edit = None
     if scheme is not UNEDITED:
         lobes_ppm = choices.pick("EditingLobesPpm", lobes_ppm, scheme.lobes_ppm)
-        edit = _editing_pulse(acquisition, scheme, own, defaults, choices)
+        edit = _editing_pulse(acquisition, frequency_mhz, scheme, own, defaults, choices)
     if localisation == "STEAM":
         if edit:
             raise InputError("Editing needs PRESS or sLASER, not STEAM. Check PulseSequenceType.")
@@ -138,14 +138,16 @@ def build_sequence(
 
 def _editing_pulse(
     acquisition: Acquisition,
+    frequency_mhz: float,
     scheme: Scheme,
     own: SequenceOverrides,
     defaults: VendorDefaults,
     choices: _Choices,
 ) -> Event:
     stated = acquisition.editing
-    room_ms = (0.4 if defaults.editing_ms else 0.26) * 1e3 * acquisition.require_echo_time_s()
-    usual_ms = min(defaults.editing_ms or scheme.pulse_ms, room_ms)
+    room_ms = (0.4 if defaults.editing_ms else 0.29) * 1e3 * acquisition.require_echo_time_s()
+    # Below 3 T a pulse must be longer to be as selective.
+    usual_ms = min(defaults.editing_ms or scheme.pulse_ms * max(round(MHZ_AT_3T / frequency_mhz), 1), room_ms)
     duration_ms = choices.pick("EditingPulseMs", own.editing_ms or stated.pulse_ms, usual_ms)
     bandwidth_hz = own.editing_bandwidth_hz or stated.bandwidth_hz
     product = bandwidth_hz * duration_ms / 1e3 if bandwidth_hz else defaults.editing_time_bandwidth
