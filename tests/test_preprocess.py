@@ -45,6 +45,12 @@ def test_eddy_currents_are_removed():
     assert errors[0] < 0.04 * np.linalg.norm(ideal) < 0.3 * errors[1]
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_mild_eddy_currents_are_corrected_whatever_the_noise(seed):
+    made = typical_scan(MEGA_GABA, Recipe(transients=64, eddy_rad=(-0.4, 1.0)[seed % 3 == 2]), seed)
+    assert "Eddy current correction" in dict(prepared(made, water=True).steps)
+
+
 def test_water_is_removed_and_metabolites_are_kept():
     decay = np.exp(-20 * AXES_3T.time_s)
     metabolites = rotation(AXES_3T.offset_hz(np.array([2.0, 3.0, 3.9])), AXES_3T).sum(axis=0) * decay

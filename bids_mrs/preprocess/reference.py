@@ -48,14 +48,12 @@ def sharpening(axes: Axes) -> Array:
 
 
 def line_power(fids: Array, axes: Axes) -> tuple[Axes, Array]:
-    """The transients' mean power in narrow lines, in units of the noise. It needs no alignment."""
+    """The transients' mean power in narrow lines; noise of unit SD gives 1. It needs no alignment."""
     short = axes.truncated(0.25 / axes.width_scale)
     window = sharpening(short)
     fine = short.resized(2 * short.points)
     power = np.abs(to_spectrum(fids[:, : short.points] * window, fine.points)) ** 2
-    power = power.mean(axis=0, dtype=float)
-    floor = max(2 * noise_sd(fids[:16], axes) ** 2 * np.sum(window**2), 1e-12 * power.max())
-    return fine, power / floor
+    return fine, power.mean(axis=0, dtype=float) / (2 * np.sum(window**2))
 
 
 def water_offset_hz(fids: Array, axes: Axes) -> float:
@@ -72,6 +70,7 @@ def water_offset_hz(fids: Array, axes: Axes) -> float:
 def is_conjugated(fids: Array, axes: Axes) -> bool:
     """Metabolites lie upfield of water. Pure noise is an error."""
     fine, power = line_power(fids, axes)
+    power /= max(noise_sd(fids[:16], axes) ** 2, 1e-12 * power.max())
     upfield, downfield = (
         power[fine.band(1.1, 3.6)],
         power[fine.band(2 * CENTRE_PPM - 3.6, 2 * CENTRE_PPM - 1.1)],
