@@ -136,12 +136,14 @@ def _baseline_fids(engine: Engine, baselines: Array) -> Array:
     )
 
 
+def _turn(engine: Engine, state: State, ppm: Array) -> Array:
+    """The first-order phase that the fit applies to the signals' spectra."""
+    slope = 0.0 if engine.signal.tilt is None else state.at.theta[-1]
+    return np.exp(1j * slope * (ppm - 2.8))
+
+
 def _turned(engine: Engine, state: State, fids: Array) -> Array:
-    """FIDs with the first-order phase that the fit applies to their spectra."""
-    if engine.signal.tilt is None:
-        return fids
-    turn = np.exp(1j * state.at.theta[-1] * (engine.signal.axes.ppm - 2.8))
-    return np.fft.ifft(np.fft.fft(fids) * np.fft.ifftshift(turn))
+    return np.fft.ifft(np.fft.fft(fids) * np.fft.ifftshift(_turn(engine, state, engine.signal.axes.ppm)))
 
 
 def _model_fids(engine: Engine, state: State, baselines: Array) -> Array:
@@ -152,20 +154,22 @@ def _model_fids(engine: Engine, state: State, baselines: Array) -> Array:
 def _curves(key: str, index: int, engine: Engine, state: State, fid: Array, baselines: Array, scale: float) -> Curves:
     """The fit, smoothly interpolated for the eye."""
     axes = engine.signal.axes
-    signals = _turned(engine, state, state.amplitudes[:, None] * state.at.fids[index]) * scale
+    signals = state.amplitudes[:, None] * state.at.fids[index] * scale
     data = fid[: axes.points] * np.exp(-np.pi * engine.model.broadening_hz * axes.time_s)
     stack = np.vstack([data, scale * state.at.artefact[index], signals])
     fine, spectra = broadened_spectrum(stack, axes, 0.5 * axes.width_scale, fill=3)
     band = fine.band(*(engine.model.band_ppm or (0.5, 4.2)))
-    ppm, (data, artefact, *parts) = fine.ppm[band], spectra[:, band].real
+    ppm, spectra = fine.ppm[band], spectra[:, band]
+    turn = _turn(engine, state, ppm)  # after zero-filling, as a turned FID wraps round to its end
+    (data, artefact), parts = spectra[:2].real, (spectra[2:] * turn).real
     baseline = np.zeros(len(ppm))
     if engine.ppm is not None:
         # The drawn spectra count the first point by half, which moves them all by a constant.
-        first = stack[0, 0].real - stack[1:, 0].real.sum()
+        first = (stack[0, 0] - stack[1, 0] - turn * stack[2:, 0].sum()).real
         baseline = axes.dwell_s * (2 * scale * np.interp(ppm, engine.ppm, baselines[index].real) - first)
     pairs = zip(engine.components, parts, strict=True)
     components = {c.name: part for c, part in pairs if np.abs(part).max() > 0.003 * np.abs(data).max()}
-    return Curves(key, ppm, data, sum(parts) + artefact + baseline, baseline, components)
+    return Curves(key, ppm, data, parts.sum(axis=0) + artefact + baseline, baseline, components)
 
 
 def _details(engine: Engine, state: State, keys: list[str], residuals: Array) -> dict[str, Any]:
