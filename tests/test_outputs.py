@@ -119,6 +119,7 @@ def test_bootstrap_agrees_with_the_bound(dataset):
     [
         (MEGA_GABA, Recipe(transients=32, snr=40, lorentzian_hz=8), "glu-gln-unresolved", "Glu"),
         (UNEDITED, Recipe(transients=8, snr=100), "gsh-unedited", "GSH"),
+        (UNEDITED, Recipe(transients=8, snr=100), "gaba-unedited", "GABA"),
         (HERCULES, Recipe(transients=64, snr=40, drift_hz=12), "drift-bias", "NAAG"),
     ],
 )

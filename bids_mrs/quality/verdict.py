@@ -14,6 +14,7 @@ PLAUSIBLE_GLU_OVER_GLN = (1.5, 4.5)
 NAA_WIDTH_HZ_AT_3T = 8.0
 GLX_BOUND_PERCENT = 16.0
 LARGEST_RELIABLE_ERROR = 0.5
+GABA_RESOLVED_FROM_T = 5.0
 # Symmetric pulses cancel a signal only while they stay symmetric about it.
 SYMMETRY_DRIFT_HZ = {MEGA_GABA_MM.name: (2.0, ("GABA",)), HERCULES.name: (4.0, ("NAAG", "Asp", "Asc", "Lac"))}
 
@@ -102,15 +103,11 @@ def check_results(
     """Messages on the numbers, and the metabolites that they make unreliable. The first model's rows are judged."""
     first = {row["metabolite"]: row for row in reversed(rows)}
     messages, unreliable = _check_references(first), set()
-    if scheme is UNEDITED and "GSH" in first:
-        messages.append(
-            Message(
-                "gsh-unedited",
-                "GSH from an unedited scan is unreliable. Use GSH editing to measure it.",
-                "info",
-            )
-        )
-        unreliable.add("GSH")
+    for name in ("GSH", "GABA") if axes.field_t < GABA_RESOLVED_FROM_T else ("GSH",):
+        if scheme is UNEDITED and name in first:
+            text = f"{name} from an unedited scan is unreliable. Use {name} editing to measure it."
+            messages.append(Message(f"{name.lower()}-unedited", text, "info"))
+            unreliable.add(name)
     if scheme is MEGA_GABA and not has_pulses and echo_time_s > 0.076:
         text = "No metadata give the OFF pulse. GABA+ was assumed; if OFF lay at 1.5 ppm, use --scheme mega-gaba-mm."
         messages.append(Message("scheme-assumed", text))
