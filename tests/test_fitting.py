@@ -140,6 +140,17 @@ def test_a_fit_that_ends_on_a_bound_says_so():
     assert "fit-on-bound" not in {message.code for message in analysis.fits["lcm"].messages}
 
 
+@pytest.mark.parametrize("slope_rad_per_ppm", [-0.2, 0.2])
+def test_the_drawn_fit_follows_data_with_a_first_order_phase(slope_rad_per_ppm):
+    analysis = analysed()
+    spectra = analysis.prepared.spectra
+    turn = np.fft.ifftshift(np.exp(1j * slope_rad_per_ppm * (AXES_3T.ppm - 3)))
+    fids = np.fft.ifft(np.fft.fft(spectra.fids) * turn)
+    fids[:, -200:] = spectra.fids[:, -200:]  # a scanner's delay does not wrap round
+    drawn = fit_lcm(replace(spectra, fids=fids), analysis.modelling.basis).curves[0]
+    assert np.sqrt(np.mean((drawn.data - drawn.model) ** 2)) < 0.003 * drawn.data.max()
+
+
 def test_a_drift_weighted_basis_restores_the_edited_signals(data):
     from benchmarks.truth import acquire, scanner_basis
 
