@@ -10,7 +10,7 @@ from statsmodels.stats.power import TTestIndPower, TTestPower
 from benchmarks.common import BRAIN, CREATINE, WATER
 from benchmarks.datasets import clone_results, write_dataset, write_fids
 from benchmarks.group import harmonisation
-from bids_mrs.api import run_group, sample_size
+from bids_mrs.api import InputError, run_group, sample_size
 from bids_mrs.cli import tools
 from bids_mrs.editing import MEGA_GABA
 from bids_mrs.group import inference
@@ -172,6 +172,11 @@ def test_power_agrees_with_statsmodels(effect, one_sided):
         assert power(6, 10 * effect, 10, design, one_sided=one_sided) == pytest.approx(
             theirs.power(size, 6, 0.05, **side)
         )
+
+
+def test_a_misspelt_design_is_refused():
+    with pytest.raises(InputError, match="between or within"):
+        sample_size(10, 12, "betwen")
 
 
 def test_nine_mice_show_guos_decline(tmp_path):

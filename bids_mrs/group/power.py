@@ -34,6 +34,8 @@ def sample_size(
     one_sided: bool = False,
 ) -> int:
     """The smallest `n` that gives the wanted power."""
+    if design not in ("between", "within"):
+        raise InputError(f"'{design}' is no design. Use between or within.")
     if not (0 < abs(effect) < math.inf and 0 < sd < math.inf and 0 < alpha < wanted < 1):
         raise InputError("The effect must not be 0, the SD must be positive, and 0 < alpha < power < 1.")
     sizes = range(2, LARGEST_SAMPLE)
