@@ -131,11 +131,12 @@ def _basis(arguments: argparse.Namespace) -> int:
     start, stop, step = arguments.te_sweep or (1, 1, 1)
     if not (0 < start <= stop < 1000 and step >= 0.5 and arguments.t2_ms > 0):
         raise InputError("--te-sweep takes FROM, TO and STEP in ms, as in 60 160 10; and --t2-ms must be positive.")
-    scan, scheme = write_scan_basis(arguments.svs_file, arguments.output_dir, settings, arguments.lcmodel)
+    scan, scheme, lobes = write_scan_basis(arguments.svs_file, arguments.output_dir, settings, arguments.lcmodel)
     if arguments.te_sweep:
         write_sweep(
             scan,
             scheme,
+            lobes,
             arguments.output_dir,
             settings,
             np.arange(start, stop + step / 2, step),

@@ -9,7 +9,7 @@ from bids_mrs.fit.components import Component, build_components, edited_area, is
 from bids_mrs.fit.engine import Engine, State
 from bids_mrs.fit.estimates import SUMS, Curves, Estimate, Fit
 from bids_mrs.fit.models import MODELS, Model
-from bids_mrs.fit.signal_model import SignalModel
+from bids_mrs.fit.signal_model import PHASE_PIVOT_PPM, SignalModel
 from bids_mrs.messages import Message
 from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Array, Axes, Basis, Spectra, broadened_spectrum, to_fid
@@ -139,7 +139,7 @@ def _baseline_fids(engine: Engine, baselines: Array) -> Array:
 def _turn(engine: Engine, state: State, ppm: Array) -> Array:
     """The first-order phase that the fit applies to the signals' spectra."""
     slope = 0.0 if engine.signal.tilt is None else state.at.theta[-1]
-    return np.exp(1j * slope * (ppm - 2.8))
+    return np.exp(1j * slope * (ppm - PHASE_PIVOT_PPM))
 
 
 def _turned(engine: Engine, state: State, fids: Array) -> Array:

@@ -12,6 +12,7 @@ from bids_mrs.spectrum import Array, Axes, Basis, band_spectrum
 
 GAUSSIAN = np.pi**2 / (4 * np.log(2))  # exp(−GAUSSIAN · w² t²) is w Hz wide
 FIRST_TIME_POINT = 2  # receiver filters distort those before
+PHASE_PIVOT_PPM = 2.8
 RIPPLES = 7
 RIPPLE_SPACING = 0.28  # in units of 1 / linewidth
 RIPPLE_SD = 0.15
@@ -65,7 +66,7 @@ class SignalModel:
         self.artefacts = self._artefacts(keys, total)
         self.tilt = None
         if self.band and model.adaptive:
-            self.tilt = 1j * (axes.ppm[self.band] - 2.8)
+            self.tilt = 1j * (axes.ppm[self.band] - PHASE_PIVOT_PPM)
             self.parameters.append(Parameter("first-order phase", np.radians(4.0), -0.7, 0.7))
 
     def _shared_functions(self, basis_width_hz: float) -> Array:

@@ -12,8 +12,8 @@ from bids_mrs.io.participants import Traits
 from bids_mrs.io.study import StoredScan
 from bids_mrs.io.text import column_numbers
 from bids_mrs.messages import InputError
-from bids_mrs.quantify.constants import ALPHA, TISSUES
-from bids_mrs.relaxation import STANDS_FOR
+from bids_mrs.quantify.constants import TISSUES, ConstantSet
+from bids_mrs.settings import Constants
 
 QUALITY_FIGURES = (
     *(
@@ -162,12 +162,12 @@ def _group_normalised(long: pd.DataFrame, scans: pd.DataFrame, stored: list[Stor
     """Harris 2015: the α-corrected value in a voxel of the series' mean composition."""
     means = scans[scans.status != "fail"].groupby("series")[["GM", "WM"]].mean()
     grey, white = (long.series.map(means[name]).astype(float) for name in ("GM", "WM"))
-    replaced = {s.stem: s.record["Settings"]["constants"]["alpha"] for s in stored if s.rows}
-    listed = [STANDS_FOR.get(name, name) for name in long.metabolite]
-    alpha = [
-        replaced[s].get(n, replaced[s].get(k, ALPHA.get(k, 1.0)))
-        for s, n, k in zip(long.scan, long.metabolite, listed, strict=True)
-    ]
+    constants = {
+        s.stem: ConstantSet(s.record["Acquisition"]["FieldStrength"], Constants(**s.record["Settings"]["constants"]))
+        for s in stored
+        if s.rows
+    }
+    alpha = [constants[stem].alpha(name) for stem, name in zip(long.scan, long.metabolite, strict=True)]
     return long.alpha_corrected.astype(float) * (grey + np.array(alpha) * white) / (grey + white)
 
 
@@ -207,6 +207,10 @@ def features(rows: pd.DataFrame, *keys: str) -> Iterator[tuple[dict[str, str], p
                     dict(zip((*keys, "model", "metabolite", "measure"), (*labels, measure), strict=True)),
                     valued,
                 )
+
+
+def none_for_missing(table: pd.DataFrame) -> pd.DataFrame:
+    return table.astype(object).where(table.notna(), None)
 
 
 def as_covariate(values: pd.Series) -> pd.Series:

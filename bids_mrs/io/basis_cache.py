@@ -33,7 +33,8 @@ def cached_lines(
     sequences: tuple[Sequence, ...], metabolites: tuple[str, ...], folder: Path | None = None
 ) -> dict[str, Lines]:
     """`simulate_lines`, through the cache. Entries are written atomically, and a damaged one is made again."""
-    paths = [place / f"{fingerprint(sequences, metabolites)}.npz" for place in cache_folders(folder)]
+    entry_name = f"{fingerprint(sequences, metabolites)}.npz"
+    paths = [place / entry_name for place in cache_folders(folder)]
     for path in paths:
         with (
             contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),

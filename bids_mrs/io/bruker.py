@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from bids_mrs.editing import EditMetadata, Lobes
+from bids_mrs.io.metadata import localisation_in
 from bids_mrs.io.nifti_mrs import MOST_COILS, MOST_DATA_BYTES, POINT_LIMITS
-from bids_mrs.io.text import read_text, require_file
+from bids_mrs.io.text import NUMBER, read_text, require_file
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Acquisition, Array, Axes, Scan
 
 DEFAULT_GROUP_DELAY = 68  # points (Guo 2018)
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 
 
 class Parameters:
@@ -28,7 +28,7 @@ class Parameters:
                 self.values[key] = re.sub(r"^\( [\d, ]+ \)", "", value.split("##")[0]).strip()
 
     def numbers(self, key: str) -> list[float]:
-        found = [float(number) for number in _NUMBER.findall(re.sub(r"<[^>]*>", "", self.values.get(key, "")))]
+        found = [float(number) for number in NUMBER.findall(re.sub(r"<[^>]*>", "", self.values.get(key, "")))]
         return found if all(abs(number) < 1e12 for number in found) else []
 
     def number(self, key: str, default: float | None = None, low: float = 1e-6, high: float = 1e12) -> float:
@@ -62,9 +62,7 @@ class Parameters:
             repetition_time_s=self.number("PVM_RepetitionTime") / 1e3,
             mixing_time_s=self.number("StTM") / 1e3 if self.numbers("StTM") else None,
             vendor="Bruker",
-            localisation=next(
-                (kind for kind in ("sLASER", "STEAM", "PRESS") if kind.lstrip("s").lower() in name), None
-            ),
+            localisation=localisation_in(name),
             editing=self._editing() if "mega" in name else EditMetadata(),
         )
 

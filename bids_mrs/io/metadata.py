@@ -27,6 +27,7 @@ VENDORS = {
     "Bruker": "bruker",
     "GE": r"^ge\b|^gems|general electric",
 }
+LOCALISATIONS = {"sLASER": "laser", "STEAM": "steam", "PRESS": "press"}
 
 
 class NotProtonError(InputError):
@@ -51,7 +52,6 @@ def load_scan(path: Path, root: Path | None = None) -> LoadedScan:
     axes = _axes(content, fields)
     names = " ".join(str(fields.get(key) or "") for key in ("PulseSequenceType", "SequenceName")).lower()
     manufacturer = str(fields.get("Manufacturer") or "").lower().strip()
-    localisations = {"sLASER": "laser", "STEAM": "steam", "PRESS": "press"}
     echo_times_s = [fields.seconds("EchoTime", value) for value in content.per_transient.get("EchoTime", [])]
     mixed = None not in echo_times_s and len(set(echo_times_s)) > 1
     acquisition = Acquisition(
@@ -59,7 +59,7 @@ def load_scan(path: Path, root: Path | None = None) -> LoadedScan:
         repetition_time_s=fields.time_s("RepetitionTime"),
         mixing_time_s=fields.time_s("MixingTime") if "steam" in names else None,
         vendor=next((name for name, pattern in VENDORS.items() if re.search(pattern, manufacturer)), None),
-        localisation=next((name for name, word in localisations.items() if word in names), None),
+        localisation=localisation_in(names),
         editing=_editing(content, fields, names),
     )
     fids = content.fids
@@ -69,6 +69,15 @@ def load_scan(path: Path, root: Path | None = None) -> LoadedScan:
     scan = Scan(fids, axes, acquisition, content.affine, np.array(echo_times_s) if mixed else None)
     description = {key: str(value)[:200] for key in DESCRIPTIVE_KEYS if (value := fields.get(key)) is not None}
     return LoadedScan(scan, sidecar, description, list(dict.fromkeys(fields.messages)))
+
+
+def localisation_in(sequence_name: str) -> str | None:
+    return next((name for name, word in LOCALISATIONS.items() if word in sequence_name.lower()), None)
+
+
+def axes_fields(axes: Axes) -> dict[str, Any]:
+    """The entries that every spectrum's sidecar needs."""
+    return {"ResonantNucleus": ["1H"], "SpectrometerFrequency": [axes.frequency_mhz], "SpectralWidth": 1 / axes.dwell_s}
 
 
 def _listed(value: Any) -> list[Any]:

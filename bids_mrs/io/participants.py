@@ -38,6 +38,11 @@ def read_sessions(root: Path, participant: str) -> dict[str, Traits]:
     return _keyed(root / participant / f"{participant}_sessions.tsv", "session_id", "ses-")
 
 
+def traits_in_session(participant: Traits, session: Traits) -> Traits:
+    """A session's entries outrank the participant's, unless they are missing."""
+    return session | participant | {key: value for key, value in session.items() if value}
+
+
 def years_per_age_unit(root: Path) -> float:
     with contextlib.suppress(InputError, AttributeError):
         units = str(read_json(root / "participants.json").get("age", {}).get("Units", "")).lower()

@@ -5,18 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mrs.io.text import read_text
+from bids_mrs.io.text import NUMBER, read_text
 from bids_mrs.messages import InputError
 from bids_mrs.simulate.pulses import Shape, calibrate
 from bids_mrs.spectrum import Array
 
 MOST_STEPS = 1024
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 def read_pulse(path: Path) -> Shape:
     text = read_text(path)
-    rows = [re.findall(_NUMBER, line.split(";")[0]) for line in text.split("\n") if re.match(r"\s*[-+.\d]", line)]
+    rows = [NUMBER.findall(line.split(";")[0]) for line in text.split("\n") if re.match(r"\s*[-+.\d]", line)]
     try:
         table = np.array([row for row in rows if row], float)
         with np.errstate(all="ignore"):

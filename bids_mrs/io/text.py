@@ -16,6 +16,7 @@ from bids_mrs.messages import InputError
 MOST_TEXT_BYTES = 64 * 2**20
 DEEPEST_NESTING = 32
 MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
+NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -8,7 +8,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from bids_mrs.editing import SCHEMES
-from bids_mrs.group.tables import Study
+from bids_mrs.group.tables import Study, none_for_missing
 from bids_mrs.io.study import StoredScan
 from bids_mrs.messages import InputError, Message
 from bids_mrs.report.methods import checklist, methods_paragraph
@@ -44,7 +44,7 @@ def group_report(
         for name, scans in study.scans[study.scans.status != "error"].groupby("series")
     ]
     labels = [column for column in (site, design["GroupColumn"]) if column]
-    scans = study.scans.astype(object).where(study.scans.notna(), None)
+    scans = none_for_missing(study.scans)
     return render(
         "group.html",
         title="Group report",
@@ -61,11 +61,7 @@ def group_report(
 
 def _as_table(frame: pd.DataFrame, without: tuple[str, ...] = ()) -> tuple[list[str], list[list[Any]]] | None:
     frame = frame.drop(columns=list(without))
-    return (
-        (list(frame.columns), frame.astype(object).where(frame.notna(), None).to_numpy().tolist())
-        if len(frame)
-        else None
-    )
+    return (list(frame.columns), none_for_missing(frame).to_numpy().tolist()) if len(frame) else None
 
 
 def _series_section(

@@ -89,12 +89,14 @@ def landmark_basis(scan: Scan, settings: Settings, scheme: Scheme) -> Basis:
 def peak_basis(scan: Scan, prepared: Preprocessed, settings: Settings) -> Basis | None:
     """For the peak fits' editing efficiencies. They can do without, so impossible timing is no error here."""
     scheme = prepared.spectra.scheme
+    if not scheme.targets:
+        return None
     try:
         sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)
     except InputError:
         return None
     molecules = tuple(dict.fromkeys(MOLECULES.values()))
-    return simulated_basis(sequence, scheme, scan.axes, molecules, settings) if scheme.targets else None
+    return simulated_basis(sequence, scheme, scan.axes, molecules, settings)
 
 
 def metabolites_for(scheme: Scheme, settings: Settings) -> tuple[str, ...]:

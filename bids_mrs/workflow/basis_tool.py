@@ -31,8 +31,10 @@ SWEEP_COLUMNS = {
 }
 
 
-def write_scan_basis(path: Path, folder: Path, settings: Settings, lcmodel: bool = False) -> tuple[Scan, Scheme]:
-    """One NIfTI-MRS file for each metabolite, and a picture. Gives the scan and its scheme."""
+def write_scan_basis(
+    path: Path, folder: Path, settings: Settings, lcmodel: bool = False
+) -> tuple[Scan, Scheme, tuple[Lobes, ...] | None]:
+    """One NIfTI-MRS file for each metabolite, and a picture. Gives the scan, its scheme and its stated lobes."""
     path = path.absolute()
     root = next((parent for parent in path.parents if (parent / "dataset_description.json").exists()), None)
     scan = load_scan(path, root).scan
@@ -55,10 +57,7 @@ def write_scan_basis(path: Path, folder: Path, settings: Settings, lcmodel: bool
     write_bytes(folder / "basis.png", basis_picture(basis))
     if lcmodel:
         export_lcmodel(folder / "lcmodel", basis)
-    editing = replace(
-        scan.acquisition.editing, lobes_ppm=dict(zip(scheme.conditions, lobes, strict=True)) if lobes else {}
-    )
-    return replace(scan, acquisition=replace(scan.acquisition, editing=editing)), scheme
+    return scan, scheme, lobes
 
 
 def _identify(scan: Scan, settings: Settings) -> tuple[Scan, Scheme, tuple[Lobes, ...] | None]:
@@ -81,12 +80,17 @@ def _identify(scan: Scan, settings: Settings) -> tuple[Scan, Scheme, tuple[Lobes
 
 
 def write_sweep(
-    scan: Scan, scheme: Scheme, folder: Path, settings: Settings, echo_times_ms: np.ndarray, t2_ms: float
+    scan: Scan,
+    scheme: Scheme,
+    lobes: tuple[Lobes, ...] | None,
+    folder: Path,
+    settings: Settings,
+    echo_times_ms: np.ndarray,
+    t2_ms: float,
 ) -> None:
     """Editing efficiency against echo time. Times too short for the pulses are left out."""
     if not scheme.targets:
         raise InputError("A sweep of echo times needs an edited scan. Name a scheme with --scheme.")
-    lobes = tuple(scan.acquisition.editing.lobes_ppm.values()) or None
     rows = []
     for echo_ms in echo_times_ms:
         with contextlib.suppress(InputError):
@@ -95,20 +99,8 @@ def write_sweep(
             )
             for target, signed in editing_efficiencies(sequence, scheme).items():
                 efficiency = abs(signed)
-                rows.append(
-                    dict(
-                        zip(
-                            SWEEP_COLUMNS,
-                            (
-                                float(echo_ms),
-                                target.rstrip("+"),
-                                efficiency,
-                                efficiency * np.exp(-echo_ms / t2_ms),
-                            ),
-                            strict=True,
-                        )
-                    )
-                )
+                values = (float(echo_ms), target.rstrip("+"), efficiency, efficiency * np.exp(-echo_ms / t2_ms))
+                rows.append(dict(zip(SWEEP_COLUMNS, values, strict=True)))
     if not rows:
         raise InputError("The pulses fit into none of the echo times of --te-sweep. Give longer ones.")
 

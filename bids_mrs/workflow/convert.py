@@ -8,6 +8,7 @@ from typing import Any
 from bids_mrs.editing import SCHEMES, EditMetadata, parse_order
 from bids_mrs.io.derivatives import Bundle
 from bids_mrs.io.images import read_volume, volume_bytes
+from bids_mrs.io.metadata import axes_fields
 from bids_mrs.io.names import ENTITY_COLUMNS, bids_uri, with_entities
 from bids_mrs.io.nifti_mrs import mrs_bytes
 from bids_mrs.io.raw_dataset import add_participants, describe_dataset
@@ -152,10 +153,7 @@ def _add_scan(bundle: Bundle, path: Path, one: Converted, request: Request, link
     if scan.echo_times_s is not None:
         header[f"dim_{len(dimensions) + 4}_header"] = {"EchoTime": scan.echo_times_s}
     sidecar = one.description | times | links
-    sidecar |= {
-        "ResonantNucleus": ["1H"],
-        "SpectrometerFrequency": [scan.axes.frequency_mhz],
-        "SpectralWidth": 1 / scan.axes.dwell_s,
+    sidecar |= axes_fields(scan.axes) | {
         "NumberOfSpectralPoints": scan.axes.points,
         "WaterSuppression": not one.is_water,
     }

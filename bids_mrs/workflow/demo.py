@@ -14,6 +14,7 @@ from bids_mrs.fit.estimates import SUMS
 from bids_mrs.io.atomic import table_text, write_bytes, write_json, write_text
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.images import volume_bytes
+from bids_mrs.io.metadata import axes_fields
 from bids_mrs.io.nifti_mrs import mrs_bytes
 from bids_mrs.io.raw_dataset import add_participants, describe_dataset
 from bids_mrs.io.text import read_json
@@ -150,11 +151,7 @@ def _write_scan(
     )
 
     shared = {"EchoTime": echo_s, "RepetitionTime": REPETITION_S, "Manufacturer": site.vendor}
-    sidecar = shared | {
-        "ResonantNucleus": ["1H"],
-        "SpectrometerFrequency": [axes.frequency_mhz],
-        "SpectralWidth": 2000.0,
-    }
+    sidecar = shared | axes_fields(axes)
     sidecar |= {
         "PulseSequenceType": f"{scheme.family}-PRESS",
         "BodyPart": "BRAIN",

@@ -14,13 +14,13 @@ from bids_mrs.fit.learning import learn_macromolecules
 from bids_mrs.group.audit import lookalike_labels, protocol_audit, uneven_exclusions
 from bids_mrs.group.harmonise import harmonise, variance_table
 from bids_mrs.group.statistics import duration_table, statistics_table, summary_table
-from bids_mrs.group.tables import QUALITY_FIGURES, Study, build_study, flag_outliers, wide_table
+from bids_mrs.group.tables import QUALITY_FIGURES, Study, build_study, flag_outliers, none_for_missing, wide_table
 from bids_mrs.io.basis_files import write_basis
 from bids_mrs.io.columns import GROUP_COLUMNS, METABOLITE_COLUMNS, SUMMARY_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.io.derivatives import FORMAT_VERSION, SOFTWARE, Bundle
 from bids_mrs.io.images import read_volume
 from bids_mrs.io.names import bids_uri
-from bids_mrs.io.participants import Traits, read_participants, read_sessions
+from bids_mrs.io.participants import Traits, read_participants, read_sessions, traits_in_session
 from bids_mrs.io.study import StoredScan, read_study
 from bids_mrs.messages import InputError, Message
 from bids_mrs.quantify.constants import TISSUES
@@ -98,7 +98,7 @@ def _traits(root: Path, stored: list[StoredScan], messages: list[Message]) -> li
             participants.get(participant, {}),
             sessions(participant).get(str(scan.entities["session_id"]), {}),
         )
-        traits.append(session | own | {key: value for key, value in session.items() if value})
+        traits.append(traits_in_session(own, session))
     return traits
 
 
@@ -151,7 +151,7 @@ def _bundle(
         used = [scan for scan in stored if ending == "qc.json" or (scan.timecourse if "time" in ending else scan.rows)]
         sources = [bids_uri(scan.folder / f"{scan.stem}_{ending}", output, "") for scan in used]
         columns = {column: _meaning(column, known) for column in table.columns}
-        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        rows = none_for_missing(table).to_dict("records")
         bundle.add_table(output / f"group_{name}.tsv", columns, rows, shared | {"Sources": sources})
     return bundle
 

@@ -12,7 +12,13 @@ from bids_mrs.io.basis_files import basis_paths
 from bids_mrs.io.dataset import Subject, check_description, index_dataset
 from bids_mrs.io.names import entities_of, inherited, read_sidecar, sidecars_of, stem_of
 from bids_mrs.io.pairing import Anatomy, find_anatomy, find_water, group_conditions
-from bids_mrs.io.participants import not_adult_human, read_participants, read_sessions, years_per_age_unit
+from bids_mrs.io.participants import (
+    not_adult_human,
+    read_participants,
+    read_sessions,
+    traits_in_session,
+    years_per_age_unit,
+)
 from bids_mrs.io.tissue_maps import MapFiles, derivative_roots, find_maps
 from bids_mrs.messages import InputError, Message
 from bids_mrs.settings import Settings
@@ -73,7 +79,7 @@ def plan_jobs(root: Path, output: Path, settings: Settings) -> tuple[list[Job], 
             messages.append(Message(error.code, str(error)))
         for files in group_conditions(subject, root):
             session = sessions.get(f"ses-{entities_of(next(iter(files.values()))).get('ses')}", {})
-            traits = participants.get(participant, {}) | {key: value for key, value in session.items() if value}
+            traits = traits_in_session(participants.get(participant, {}), session)
             jobs.append(
                 Job(
                     root,

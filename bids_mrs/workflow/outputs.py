@@ -9,6 +9,7 @@ from bids_mrs.anatomy.volume import full_mask
 from bids_mrs.io.columns import METABOLITE_COLUMNS, TIMECOURSE_COLUMNS, TRANSIENT_COLUMNS
 from bids_mrs.io.derivatives import FORMAT_VERSION, SOFTWARE, Bundle
 from bids_mrs.io.images import volume_bytes
+from bids_mrs.io.metadata import axes_fields
 from bids_mrs.io.names import entities_of, with_entities
 from bids_mrs.io.nifti_mrs import edit_dimension, mrs_bytes
 from bids_mrs.preprocess.pipeline import Preprocessed
@@ -92,12 +93,7 @@ def _add_spectra(
         known: dict[str, Any] = {key: value for key, value in times.items() if value}
         applied = [{"Program": "bids-mrs", "Version": SOFTWARE["Version"], "Method": m, "Details": d} for m, d in steps]
         header = known | {"ProcessingApplied": applied} | (edit_dimension(scheme) if edited else {})
-        sidecar = {
-            "Description": text,
-            "ResonantNucleus": ["1H"],
-            "SpectrometerFrequency": [axes.frequency_mhz],
-            "SpectralWidth": 1 / axes.dwell_s,
-        }
+        sidecar = {"Description": text} | axes_fields(axes)
         labels = {"EditCondition": scheme.conditions} if edited and len(scheme.conditions) > 1 else {}
         bundle.add(
             folder / f"{stem}_desc-{name}.nii.gz",

@@ -12,7 +12,7 @@ from bids_mrs.io.images import read_volume, volume_bytes
 from bids_mrs.io.names import bids_uri, sidecar_of, stem_of, suffix_of
 from bids_mrs.io.text import read_json
 from bids_mrs.io.tissue_maps import MapFiles, read_maps
-from bids_mrs.messages import InputError, Message
+from bids_mrs.messages import InputError, Level, Message
 from bids_mrs.quantify.constants import TISSUES
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array
@@ -37,8 +37,8 @@ class Tissue:
     sources: list[str] = field(default_factory=list)
     messages: list[Message] = field(default_factory=list)
 
-    def note(self, code: str, text: str) -> None:
-        self.messages.append(Message(code, text))
+    def note(self, code: str, text: str, level: Level = "warn") -> None:
+        self.messages.append(Message(code, text, level))
 
 
 def given_tissue(settings: Settings) -> Tissue:
@@ -57,7 +57,7 @@ def find_tissue(job: Job, inputs: Inputs, voxel: Array | None) -> Tissue:
     if not inputs.anatomy.t1w and not inputs.maps:
         if not given:
             text = "There is no T1w image or tissue map, so the tissue-corrected columns are n/a."
-            tissue.messages.append(Message("no-anatomy", text, "info"))
+            tissue.note("no-anatomy", text, "info")
         return tissue
     if voxel is None or np.allclose(voxel, np.eye(4)):
         tissue.note(
@@ -100,7 +100,7 @@ def _read_t1w(tissue: Tissue, job: Job, inputs: Inputs) -> None:
             tissue.voxel = matrix @ tissue.voxel
             tissue.sources.append(bids_uri(anatomy.same_session, job.root))
             text = f"{anatomy.t1w.name} is from another session, and was registered to {anatomy.same_session.name}."
-            tissue.messages.append(Message("anatomy-registered", text, "info"))
+            tissue.note("anatomy-registered", text, "info")
             return
     if anatomy.from_other_session:
         text = f"{anatomy.t1w.name} is from another session, and could not be registered to an image of this one."
@@ -125,9 +125,7 @@ def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
     remedy = "Give tissue maps with --derivatives, or fractions with --tissue-fractions."
     if job.unusual or job.settings.no_segmentation or not is_t1w:
         reason = f"the subject is {job.unusual}" if job.unusual else "that was turned off" if is_t1w else "it is no T1w"
-        tissue.messages.append(
-            Message("no-segmentation", f"The anatomy was not segmented, as {reason}. {remedy}", "info")
-        )
+        tissue.note("no-segmentation", f"The anatomy was not segmented, as {reason}. {remedy}", "info")
     elif path and tissue.t1w:
         try:
             _own_maps(tissue, job, path, tissue.t1w)
@@ -138,9 +136,7 @@ def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
 def _vetted(maps: TissueMaps, source: MapFiles, tissue: Tissue, check: bool) -> TissueMaps:
     """Hold the maps against the T1w, in which CSF is darkest and WM brightest."""
     if "CSF" not in source.files and "labels" not in source.files:
-        tissue.messages.append(
-            Message("csf-inferred", "There is no CSF map, so CSF is what GM and WM leave of the brain.", "info")
-        )
+        tissue.note("csf-inferred", "There is no CSF map, so CSF is what GM and WM leave of the brain.", "info")
     if source.kind == "aseg":
         tissue.note("aseg-csf", "FreeSurfer's aseg leaves the CSF in sulci unlabelled, so that fraction is too low.")
     if not (check and tissue.t1w):
@@ -155,7 +151,7 @@ def _vetted(maps: TissueMaps, source: MapFiles, tissue: Tissue, check: bool) -> 
             f"From dark to bright in the T1w, the maps' labels run {', '.join(order)}. They were taken as CSF, GM, WM."
         )
         unlabelled = source.kind == "dseg" and "table" not in source.files
-        tissue.messages.append(Message("labels-reordered", text, "info" if unlabelled else "warn"))
+        tissue.note("labels-reordered", text, "info" if unlabelled else "warn")
         return {name: maps[label] for name, label in zip(BY_T1W_INTENSITY, order, strict=True)}
     return maps
 
