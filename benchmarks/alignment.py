@@ -10,6 +10,7 @@ from bids_mrs.editing import HERCULES, MEGA_GABA, UNEDITED, Scheme
 from bids_mrs.fit.peaks import fit_peaks
 from bids_mrs.io.metadata import load_scan
 from bids_mrs.numerics import circular_mean, wrap
+from bids_mrs.pipeline.analysis import prepare
 from bids_mrs.preprocess.align.blockwise import creatine_offsets, spectral_offsets
 from bids_mrs.preprocess.align.likelihood import align_by_likelihood
 from bids_mrs.preprocess.align.methods import ALIGNERS
@@ -20,7 +21,6 @@ from bids_mrs.quality.measures import subtraction_artefact
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.synthetic import Recipe, Synthetic
 from bids_mrs.spectrum import Array, Axes, Scan, remove_offsets, rotation
-from bids_mrs.workflow.analysis import prepare
 
 GUO_SNRS = (20, 10, 5, 2.5)
 GUO_SPECTRAL = ((0.18, 0.38, 0.77, 1.83), (1.07, 1.98, 2.68, 3.89))

@@ -16,10 +16,10 @@ from bids_mrs.fit.models import MODELS
 from bids_mrs.fit.water import water_amplitude
 from bids_mrs.io.lcmodel import read_raw
 from bids_mrs.io.metadata import load_scan
+from bids_mrs.pipeline.analysis import Analysis, analyse, linewidth_hz
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.synthetic import Recipe
 from bids_mrs.spectrum import Acquisition, Axes, Scan, remove_offsets
-from bids_mrs.workflow.analysis import Analysis, analyse, linewidth_hz
 
 SCANS = 100
 MEGA_TARGETS = {"GABA+": 7, "Glx": 4, "Gln": 11}

@@ -9,13 +9,13 @@ from bids_mrs.group.power import sample_size
 from bids_mrs.io.atomic import plain
 from bids_mrs.io.columns import METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.messages import InputError
+from bids_mrs.pipeline.analysis import analyse
+from bids_mrs.pipeline.results import quantify
+from bids_mrs.pipeline.tissue import given_tissue
+from bids_mrs.runs.loading import load_conditions, load_waters
+from bids_mrs.runs.participant import run_participant_level
 from bids_mrs.settings import make_settings
 from bids_mrs.spectrum import to_spectrum
-from bids_mrs.workflow.analysis import analyse
-from bids_mrs.workflow.loading import load_conditions, load_waters
-from bids_mrs.workflow.participant import run_participant_level
-from bids_mrs.workflow.results import quantify
-from bids_mrs.workflow.tissue import given_tissue
 
 __all__ = ["InputError", "process_file", "run_group", "run_participants", "sample_size"]
 
@@ -30,7 +30,7 @@ def run_participants(bids_dir: StrPath, output_dir: StrPath, **settings: Any) ->
 
 def run_group(bids_dir: StrPath, output_dir: StrPath, **settings: Any) -> list[dict[str, str]]:
     """Run the group level. Gives its messages, each with a Code, a Message and a Level."""
-    from bids_mrs.workflow.group import run_group_level
+    from bids_mrs.runs.group import run_group_level
 
     messages = run_group_level(Path(bids_dir), Path(output_dir), make_settings(settings, "Settings"))
     return [message.as_record() for message in messages]

@@ -12,6 +12,7 @@ from bids_mrs.fit.lcm import fit_lcm
 from bids_mrs.fit.models import MODELS
 from bids_mrs.fit.signal_model import SignalModel
 from bids_mrs.fit.water import fit_water_peak, water_amplitude
+from bids_mrs.pipeline.analysis import analyse
 from bids_mrs.quantify.constants import ConstantSet
 from bids_mrs.quantify.water import WATER_COLUMNS, Timing, water_referenced
 from bids_mrs.settings import Constants, Settings
@@ -19,7 +20,6 @@ from bids_mrs.simulate.basis import make_basis
 from bids_mrs.simulate.sequences import build_sequence
 from bids_mrs.simulate.synthetic import Recipe, brain_signal, synthesise
 from bids_mrs.spectrum import Axes, Scan, remove_offsets
-from bids_mrs.workflow.analysis import analyse
 
 GABA_PLUS = (BRAIN["GABA"] + BRAIN["MM30"]) / CREATINE
 

@@ -27,10 +27,10 @@ from bids_mrs.fit.peaks import fit_peaks
 from bids_mrs.io.metadata import load_scan
 from bids_mrs.io.nifti_mrs import mrs_bytes
 from bids_mrs.messages import InputError
+from bids_mrs.pipeline.analysis import prepare
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.synthetic import Recipe
 from bids_mrs.spectrum import Scan
-from bids_mrs.workflow.analysis import prepare
 from tests.helpers import MRS, quick, read_tsv, run
 
 

@@ -22,7 +22,7 @@ from bids_mrs.io.participants import read_calibration, read_events, read_partici
 from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.io.text import column_numbers, read_table
 from bids_mrs.messages import InputError
-from bids_mrs.workflow.convert import read_requests
+from bids_mrs.tools.convert import read_requests
 
 AXES = AXES_3T.resized(256)
 FID = np.exp((-30 - 1300j) * AXES.time_s)

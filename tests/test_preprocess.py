@@ -9,12 +9,12 @@ from bids_mrs.editing import HERCULES, MEGA_GABA, UNEDITED
 from bids_mrs.fit.peaks import fit_peaks
 from bids_mrs.io.metadata import load_scan
 from bids_mrs.numerics import wrap
+from bids_mrs.pipeline.analysis import prepare
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.quality.measures import subtraction_artefact
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.synthetic import Recipe
 from bids_mrs.spectrum import Axes, Scan, remove_offsets, rotation
-from bids_mrs.workflow.analysis import prepare
 
 
 def prepared(made, scheme=MEGA_GABA, water=True, **options):

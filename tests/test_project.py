@@ -31,7 +31,7 @@ LAYERS = (
         "preprocess",
         "fit",
     ),
-    *("quantify", "quality", "io", "group", "report", "workflow", "api", "cli"),
+    *("quantify", "quality", "io", "group", "report", "pipeline", "runs", "tools", "api", "cli"),
 )
 
 

@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 from benchmarks.datasets import write_dataset
+from bids_mrs.runs import executors
 from bids_mrs.simulate.synthetic import Recipe
-from bids_mrs.workflow import executors
 from tests.helpers import MRS, command, edit_json, files_of, quick, run
 
 SUBJECTS = 16

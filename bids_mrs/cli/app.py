@@ -44,8 +44,8 @@ def participant_level(root: Path, output: Path, settings: Settings, verbose: boo
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from bids_mrs.workflow.participant import run_participant_level
-    from bids_mrs.workflow.scan import Outcome
+    from bids_mrs.runs.participant import run_participant_level
+    from bids_mrs.runs.scan import Outcome
 
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
@@ -69,7 +69,7 @@ def participant_level(root: Path, output: Path, settings: Settings, verbose: boo
 
 
 def group_level(root: Path, output: Path, settings: Settings) -> int:
-    from bids_mrs.workflow.group import run_group_level
+    from bids_mrs.runs.group import run_group_level
 
     for message in run_group_level(root, output, settings):
         print(f"{message.level:<7} {message.text}", file=sys.stderr)

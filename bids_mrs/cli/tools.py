@@ -79,7 +79,7 @@ def main(argv: list[str] | None = None) -> int:
 
 def _demo(arguments: argparse.Namespace) -> int:
     from bids_mrs.io.study import read_study
-    from bids_mrs.workflow.demo import write_demo_study
+    from bids_mrs.tools.demo import write_demo_study
 
     root, output = arguments.output_dir / "bids", arguments.output_dir / "derivatives"
     settings = make_settings({"nprocs": arguments.nprocs}, "Options")
@@ -102,7 +102,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 
 def _convert(arguments: argparse.Namespace) -> int:
-    from bids_mrs.workflow.convert import Request, convert, read_requests
+    from bids_mrs.tools.convert import Request, convert, read_requests
 
     if arguments.source.suffix.lower() in (".tsv", ".csv"):
         if given := [name for name in CONVERT_OPTIONS if getattr(arguments, name)]:
@@ -125,7 +125,7 @@ def _convert(arguments: argparse.Namespace) -> int:
 def _basis(arguments: argparse.Namespace) -> int:
     import numpy as np
 
-    from bids_mrs.workflow.basis_tool import write_scan_basis, write_sweep
+    from bids_mrs.tools.basis import write_scan_basis, write_sweep
 
     settings = settings_from(arguments)
     start, stop, step = arguments.te_sweep or (1, 1, 1)

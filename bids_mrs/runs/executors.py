@@ -14,9 +14,9 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 from bids_mrs.messages import InputError
+from bids_mrs.runs.jobs import Job
+from bids_mrs.runs.scan import Outcome, process_scan, record_error
 from bids_mrs.settings import Settings
-from bids_mrs.workflow.jobs import Job
-from bids_mrs.workflow.scan import Outcome, process_scan, record_error
 
 ALLOCATION_VARIABLES = (
     "SLURM_CPUS_PER_TASK",

@@ -9,10 +9,10 @@ from bids_mrs.fit.estimates import Fit
 from bids_mrs.fit.lcm import fit_lcm
 from bids_mrs.fit.peaks import fit_peaks
 from bids_mrs.messages import Message
+from bids_mrs.pipeline.bases import Modelling, choose_modelling, landmark_basis, peak_basis
 from bids_mrs.preprocess.pipeline import Preprocessed, preprocess
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Basis, Scan, Spectra
-from bids_mrs.workflow.bases import Modelling, choose_modelling, landmark_basis, peak_basis
 
 
 @dataclass(frozen=True)

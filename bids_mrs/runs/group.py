@@ -24,9 +24,9 @@ from bids_mrs.io.participants import Traits, read_participants, read_sessions, t
 from bids_mrs.io.study import StoredScan, read_study
 from bids_mrs.messages import InputError, Message
 from bids_mrs.quantify.constants import TISSUES
+from bids_mrs.runs.participant import check_folders
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array, resample
-from bids_mrs.workflow.participant import check_folders
 
 MOST_REGISTRATIONS = 12  # for the picture of voxel overlap, where segmentation has not placed the voxels already
 FEWEST_TO_LEARN_FROM = 3

@@ -15,13 +15,13 @@ from bids_mrs.io.metadata import NotProtonError
 from bids_mrs.io.names import ENTITY_COLUMNS, bids_uri, entities_of, with_entities
 from bids_mrs.io.participants import read_events
 from bids_mrs.messages import InputError, Message
+from bids_mrs.pipeline.analysis import analyse
+from bids_mrs.pipeline.results import base_record, quantify
 from bids_mrs.preprocess.transients import split_echo_times
-from bids_mrs.workflow.analysis import analyse
-from bids_mrs.workflow.jobs import Inputs, Job, fingerprint, gather_inputs
-from bids_mrs.workflow.loading import load_conditions, load_waters
-from bids_mrs.workflow.outputs import bundle_outputs
-from bids_mrs.workflow.results import base_record, quantify
-from bids_mrs.workflow.tissue import find_tissue
+from bids_mrs.runs.jobs import Inputs, Job, fingerprint, gather_inputs
+from bids_mrs.runs.loading import load_conditions, load_waters
+from bids_mrs.runs.outputs import bundle_outputs
+from bids_mrs.runs.tissue import find_tissue
 
 log = logging.getLogger("bids_mrs")
 

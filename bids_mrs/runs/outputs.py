@@ -12,11 +12,11 @@ from bids_mrs.io.images import volume_bytes
 from bids_mrs.io.metadata import axes_fields
 from bids_mrs.io.names import entities_of, with_entities
 from bids_mrs.io.nifti_mrs import edit_dimension, mrs_bytes
+from bids_mrs.pipeline.analysis import Analysis
+from bids_mrs.pipeline.results import Results
+from bids_mrs.pipeline.tissue import Tissue
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.spectrum import Acquisition, Array, Axes, Scan, hadamard_matrix
-from bids_mrs.workflow.analysis import Analysis
-from bids_mrs.workflow.results import Results
-from bids_mrs.workflow.tissue import Tissue
 
 ANAT_ENTITIES = ("sub", "ses", "task", "acq", "rec", "run", "echo", "label")
 

@@ -11,11 +11,11 @@ from bids_mrs.io.derivatives import figure_path, prepare_output, read_record, re
 from bids_mrs.io.participants import read_calibration
 from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.messages import InputError
+from bids_mrs.runs.executors import run_jobs
+from bids_mrs.runs.jobs import plan_jobs
+from bids_mrs.runs.scan import Outcome
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.spins import spin_groups
-from bids_mrs.workflow.executors import run_jobs
-from bids_mrs.workflow.jobs import plan_jobs
-from bids_mrs.workflow.scan import Outcome
 
 log = logging.getLogger("bids_mrs")
 

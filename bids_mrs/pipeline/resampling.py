@@ -7,12 +7,12 @@ import numpy as np
 
 from bids_mrs.io.participants import Event
 from bids_mrs.messages import Message
+from bids_mrs.pipeline.analysis import Analysis
 from bids_mrs.preprocess.align.offsets import cycles_of
 from bids_mrs.preprocess.outliers import balance
 from bids_mrs.quantify.table import References, Row, table_rows
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array
-from bids_mrs.workflow.analysis import Analysis
 
 FEWEST_CYCLES_TO_RESAMPLE = 8
 BETWEEN_EVENTS = "baseline"

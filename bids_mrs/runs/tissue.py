@@ -1,6 +1,5 @@
 """Getting a voxel's tissue fractions from whatever anatomy there is."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -12,42 +11,14 @@ from bids_mrs.io.images import read_volume, volume_bytes
 from bids_mrs.io.names import bids_uri, sidecar_of, stem_of, suffix_of
 from bids_mrs.io.text import read_json
 from bids_mrs.io.tissue_maps import MapFiles, read_maps
-from bids_mrs.messages import InputError, Level, Message
-from bids_mrs.quantify.constants import TISSUES
-from bids_mrs.settings import Settings
+from bids_mrs.messages import InputError
+from bids_mrs.pipeline.tissue import Tissue, given_tissue
+from bids_mrs.runs.jobs import Inputs, Job, file_digest
 from bids_mrs.spectrum import Array
-from bids_mrs.workflow.jobs import Inputs, Job, file_digest
 
 CLEAR_CONTRAST = 0.5  # the share of the T1w's variance that maps must explain for it to overrule their labels
 LEAST_AGREEMENT = 0.3
 SEGMENTATION_VERSION = 1  # raise it when a change alters the built-in maps, so that saved ones are made again
-
-
-@dataclass
-class Tissue:
-    """`voxel` is in the anatomy's space, and `from_template` takes MNI mm to that space."""
-
-    fractions: dict[str, float] | None = None
-    source: str | None = None
-    voxel: Array | None = None
-    t1w: Volume | None = None
-    maps: TissueMaps | None = None
-    from_template: Array | None = None
-    adult_human: bool = True
-    sources: list[str] = field(default_factory=list)
-    messages: list[Message] = field(default_factory=list)
-
-    def note(self, code: str, text: str, level: Level = "warn") -> None:
-        self.messages.append(Message(code, text, level))
-
-
-def given_tissue(settings: Settings) -> Tissue:
-    given = settings.tissue_fractions
-    return (
-        Tissue({name: share / sum(given) for name, share in zip(TISSUES, given, strict=True)}, "given")
-        if given
-        else Tissue()
-    )
 
 
 def find_tissue(job: Job, inputs: Inputs, voxel: Array | None) -> Tissue:

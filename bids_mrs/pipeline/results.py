@@ -11,6 +11,9 @@ from bids_mrs.io.metadata import LoadedScan
 from bids_mrs.io.participants import Event, read_calibration
 from bids_mrs.io.text import to_number
 from bids_mrs.messages import Message, status_of
+from bids_mrs.pipeline.analysis import Analysis, linewidth_hz
+from bids_mrs.pipeline.resampling import bootstrap_errors, timecourse
+from bids_mrs.pipeline.tissue import Tissue
 from bids_mrs.preprocess.layout.detect import describe
 from bids_mrs.quality.measures import measure
 from bids_mrs.quality.verdict import check_limits, check_results, is_reliable
@@ -18,9 +21,6 @@ from bids_mrs.quantify.constants import ConstantSet
 from bids_mrs.quantify.table import References, Row, WaterScale, calibration_lines, table_rows
 from bids_mrs.quantify.water import Timing
 from bids_mrs.settings import Settings
-from bids_mrs.workflow.analysis import Analysis, linewidth_hz
-from bids_mrs.workflow.resampling import bootstrap_errors, timecourse
-from bids_mrs.workflow.tissue import Tissue
 
 WATER_AGREEMENT = 0.15
 

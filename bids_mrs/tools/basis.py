@@ -13,6 +13,8 @@ from bids_mrs.io.basis_files import export_lcmodel, write_basis
 from bids_mrs.io.derivatives import Bundle
 from bids_mrs.io.metadata import load_scan
 from bids_mrs.messages import InputError
+from bids_mrs.pipeline.analysis import prepare
+from bids_mrs.pipeline.bases import metabolites_for, sequence_for
 from bids_mrs.preprocess.transients import split_echo_times
 from bids_mrs.report.plots import basis_picture, curves_picture
 from bids_mrs.settings import Settings
@@ -20,8 +22,6 @@ from bids_mrs.simulate.basis import make_basis
 from bids_mrs.simulate.efficiency import editing_efficiencies
 from bids_mrs.simulate.spins import HERCULES_METABOLITES
 from bids_mrs.spectrum import Scan
-from bids_mrs.workflow.analysis import prepare
-from bids_mrs.workflow.bases import metabolites_for, sequence_for
 
 SWEEP_COLUMNS = {
     "echo_time_ms": {"Description": "The echo time.", "Units": "ms"},

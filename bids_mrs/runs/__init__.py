@@ -1,0 +1,1 @@
+"""Many scans: jobs, executors and writing; and the group run."""

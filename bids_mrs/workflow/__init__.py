@@ -1,1 +1,0 @@
-"""The order of the steps, for one scan and for many."""
