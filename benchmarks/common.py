@@ -2,25 +2,35 @@
 
 import os
 import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bids_mrs.editing import Scheme
 from bids_mrs.io.basis_cache import cached_lines
+from bids_mrs.io.metadata import LoadedScan
+from bids_mrs.pipeline.analysis import analyse
+from bids_mrs.pipeline.results import Results, quantify
+from bids_mrs.pipeline.tissue import given_tissue
+from bids_mrs.runs.executors import allotted_cpus
+from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import make_basis
 from bids_mrs.simulate.sequences import build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES, TYPICAL_BRAIN
 from bids_mrs.simulate.synthetic import Recipe, Synthetic, brain_signal, synthesise
-from bids_mrs.spectrum import Acquisition, Array, Axes
+from bids_mrs.spectrum import Acquisition, Array, Axes, Scan
 
 DATA_VARIABLE = "BIDS_MRS_TEST_DATA"
 AXES_3T = Axes(2048, 1 / 2000, 127.731)
 BRAIN = TYPICAL_BRAIN | {"MM30": 1.2, "MM09": 1.8}
 CREATINE = BRAIN["Cr"] + BRAIN["PCr"]
 WATER = 40_000.0
+FRACTIONS = (0.55, 0.35, 0.1)
 ECHO_TIMES_S = {"mega-gaba": 0.068, "mega-gsh": 0.12, "mega-lac": 0.14, "unedited": 0.035}
 
 threadpool_limits(1)
@@ -46,6 +56,18 @@ def typical_scan(scheme: Scheme, recipe: Recipe, seed: int = 0, axes: Axes = AXE
     return synthesise(typical_signal(scheme, axes), axes, scheme, CREATINE, WATER, recipe, np.random.default_rng(seed))
 
 
+def results_of(scan: Scan, waters: list[Scan], settings: Settings | None = None) -> Results:
+    """The tables and the quality record of a scan in memory."""
+    settings = settings or Settings(tissue_fractions=FRACTIONS)
+    analysis = analyse(scan, waters, settings)
+    return quantify(LoadedScan(scan, {}, {}, []), analysis, given_tissue(settings), [], settings, [])
+
+
+def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    with ProcessPoolExecutor(allotted_cpus()) as pool:
+        return list(pool.map(function, items))
+
+
 class Scoreboard:
     """Prints each figure beside its target, and exits with 1 if any was missed."""
 
@@ -56,7 +78,7 @@ class Scoreboard:
         met = bool(low <= value <= high)
         self.missed += not met
         target = f"≤ {high:g}" if np.isinf(low) else f"≥ {low:g}" if np.isinf(high) else f"{low:g} to {high:g}"
-        print(f"{label:<62}{value:>10.4g}   target {target:<14}{'met' if met else 'MISSED'}", flush=True)
+        print(f"{label:<76}{value:>10.4g}   target {target:<14}{'met' if met else 'MISSED'}", flush=True)
 
     def finish(self) -> None:
         sys.exit(1 if self.missed else 0)

@@ -91,13 +91,15 @@ def acquire(
     shares = np.linalg.solve(
         np.vander(DRIFT_NODES_HZ).T, np.vander(np.linspace(0, recipe.drift_hz, recipe.transients), 3).T
     )
-    conditions = np.arange(recipe.transients) % len(scheme.conditions)
+    conditions = recipe.conditions(scheme)
     signal = np.einsum("nt,ntp->tp", shares, at_nodes[:, conditions])
     made = synthesise(signal, AXES_3T, scheme, amounts.get("Cr", 8.0) + amounts.get("PCr", 0.0), WATER, recipe, rng)
     return Scan(made.fids, AXES_3T, acquisition), Scan(made.water, AXES_3T, acquisition)
 
 
-def brain_scan(scheme: Scheme, published: bool, seed: int) -> tuple[Scan, Scan, dict[str, float]]:
+def brain_scan(
+    scheme: Scheme, published: bool, seed: int, in_blocks: bool = False
+) -> tuple[Scan, Scan, dict[str, float]]:
     """A scan of a random brain, its water, and its true ratios to creatine."""
     rng, acquisition = np.random.default_rng(seed), acquisition_of(scheme)
     amounts = {name: amount * rng.uniform(0.75, 1.25) for name, amount in BRAIN.items()}
@@ -107,7 +109,7 @@ def brain_scan(scheme: Scheme, published: bool, seed: int) -> tuple[Scan, Scan, 
     extra = background + macromolecule_signal(AXES_3T, scheme, amounts, broadening=rng.uniform(0.85, 1.15))
     lineshape = uneven_field(rng, rng.uniform(1.2, 2.4), rng.uniform(2.5, 3.5))
     recipe = replace(Recipe(), drift_hz=rng.uniform(-5, 5), residual_water=10.0, lipid=rng.uniform(0, 0.4))
-    recipe = replace(recipe, eddy_rad=rng.uniform(-0.6, 0.6), lineshape=lineshape)
+    recipe = replace(recipe, eddy_rad=rng.uniform(-0.6, 0.6), lineshape=lineshape, in_blocks=in_blocks)
     basis = published_basis() if published else scanner_basis(scheme, acquisition)
     amounts |= {
         "GABA+": amounts["GABA"] + amounts["MM30"],

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Level = Literal["info", "warn", "fail", "error"]
+EVERYTHING, WATER = "everything", "water"
 
 
 class InputError(ValueError):
@@ -16,11 +17,16 @@ class InputError(ValueError):
 
 @dataclass(frozen=True)
 class Message:
-    """A finding about one scan. The worst level sets the scan's status."""
+    """A finding about one scan. The worst level sets the scan's status.
+
+    `doubts` names what the finding makes unreliable: metabolites, `EVERYTHING`, or `WATER` for the water-referenced
+    columns.
+    """
 
     code: str
     text: str
     level: Level = "warn"
+    doubts: tuple[str, ...] = ()
 
     def as_record(self) -> dict[str, str]:
         return {"Code": self.code, "Message": self.text, "Level": self.level}

@@ -6,6 +6,10 @@ import numpy as np
 
 from bids_mrs.spectrum import CENTRE_PPM, Array, Axes, to_spectrum
 
+MOST_COMPONENTS = 16
+OVER_CHANCE = 1.3  # how far a component's variance must pass the largest that noise gives
+POWER_ITERATIONS = 3
+
 
 def noise_bins(fids: Array, axes: Axes) -> Array:
     """Spectral points of the FIDs' last quarter, away from water and from the receiver filter's edges.
@@ -49,6 +53,25 @@ def without(basis: Array, spectra: Array) -> Array:
     """Project the orthonormal, real columns of `basis` out of spectra."""
     basis = basis.astype(spectra.dtype)
     return spectra - (spectra @ basis) @ basis.T
+
+
+def strong_components(residuals: Array, variance: float, fitted: int) -> tuple[Array, Array]:
+    """The principal components of [row, point] that noise of that variance cannot explain, and their variances.
+
+    `fitted` is the number of means already taken from the rows. The limit for noise is Marchenko and Pastur's.
+    """
+    freedom = len(residuals) - fitted
+    count = min(MOST_COMPONENTS, freedom // 2)
+    if count < 1:
+        return residuals[:0], np.zeros(0)
+    # Subspace iteration from the largest rows: far quicker than a full decomposition.
+    span = residuals[np.argsort(-np.linalg.norm(residuals, axis=1), kind="stable")[: count + 4]].T
+    for _ in range(POWER_ITERATIONS):
+        span = np.linalg.qr(residuals.T @ (residuals.conj() @ span))[0]
+    _, strengths, mixtures = np.linalg.svd(residuals @ span.conj(), full_matrices=False)
+    variances = strengths[:count].astype(float) ** 2 / freedom
+    strong = variances > OVER_CHANCE * variance * (1 + np.sqrt(residuals.shape[1] / freedom)) ** 2
+    return (mixtures[:count] @ span.T)[strong], variances[strong]
 
 
 def peak_position(values: Array, index: Array) -> Array:

@@ -21,6 +21,8 @@ CENTRE_PPM = 4.65
 PROTON_MHZ_PER_TESLA = 42.577478
 MHZ_AT_3T = 127.73
 NAA_PPM, CREATINE_PPM, CHOLINE_PPM = 2.008, 3.027, 3.21
+SIGNAL_LASTS_S = 0.35  # in the brain at 3 T
+GAUSSIAN = np.pi**2 / (4 * np.log(2))  # exp(−GAUSSIAN · w² t²) is w Hz wide
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,11 @@ class Axes:
     def width_scale(self) -> float:
         """How much wider, in Hz, lines are in vivo than at 3 T."""
         return max(self.frequency_mhz / MHZ_AT_3T, 0.75)
+
+    @property
+    def signal_window(self) -> Array:
+        """Keeps a FID while it lasts, and fades out its late points, which are mostly noise."""
+        return np.exp(-((self.time_s * self.width_scale / SIGNAL_LASTS_S) ** 4))
 
     def offset_hz(self, shift_ppm: Any) -> Any:
         return (shift_ppm - CENTRE_PPM) * self.frequency_mhz
@@ -93,6 +100,11 @@ def broadened_spectrum(fids: Array, axes: Axes, broadening_hz: float, fill: int 
     return fine, to_spectrum(fids * window, fine.points)
 
 
+def gaussian_decay(width_hz: Any, time_s: Array) -> Array:
+    """The decay of a Gaussian line with that width at half height."""
+    return np.exp(-GAUSSIAN * (width_hz * time_s) ** 2)
+
+
 def rotation(frequency_hz: Any, axes: Axes, dtype: type = np.complex128) -> Array:
     """exp(2πi f t) for each frequency, as products of two short tables: far fewer exponentials."""
     step = int(np.sqrt(axes.points)) + 1
@@ -131,6 +143,7 @@ class Acquisition:
     vendor: str | None = None
     localisation: str | None = None
     editing: EditMetadata = field(default_factory=EditMetadata)
+    start_time_s: float | None = None  # of sampling, from the echo top
 
     def require_echo_time_s(self) -> float:
         if self.echo_time_s is None:
@@ -157,17 +170,40 @@ class Scan:
 
 
 @dataclass(frozen=True)
+class Artefact:
+    """A spurious signal that was removed. `height` is its peak's in one transient, in the units of `to_spectrum`."""
+
+    kind: str
+    height: float
+    shift_ppm: float
+    time_s: float | None = None
+
+
+@dataclass(frozen=True)
+class Remnant:
+    """What may be left of an artefact in the averages: `fids` [condition, point] times a real number of SD 1."""
+
+    name: str
+    fids: Array
+
+
+@dataclass(frozen=True)
 class Spectra:
     """The averaged conditions of a scan: `fids` is [condition, point], in the scheme's order."""
 
     fids: Array
     axes: Axes
     scheme: Scheme
+    remnants: tuple[Remnant, ...] = ()
 
     @cached_property
     def combinations(self) -> dict[str, Array]:
         """The sum and each difference."""
         return dict(zip(self.scheme.combinations, combination_matrix(self.scheme) @ self.fids, strict=True))
+
+    def leak_into(self, key: str) -> Array:
+        """[condition, point] that put the whole sum into one difference."""
+        return np.outer(self.scheme.combinations[key], self.combinations["sum"] * self.axes.signal_window)
 
     @property
     def least_edited(self) -> Array:

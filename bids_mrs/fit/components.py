@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_mrs.editing import Scheme
 from bids_mrs.fit.models import Model
-from bids_mrs.spectrum import MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, rotation
+from bids_mrs.spectrum import MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, gaussian_decay, rotation
 
 MM30_TO_MM09 = 2 / 3
 TIES = {"soft": (0.1, 0.1), "tied": (0.25, 0.4)}  # the SD and the floor of each prior
@@ -84,7 +84,7 @@ def broad_signal(axes: Axes, *peaks: tuple[float, float, float]) -> Array:
     """Gaussian peaks of (ppm, width in ppm at 3 T, area). Part of a width is coupling, which does not scale."""
     ppm, width_ppm, area = np.array(peaks).T
     width_hz = width_ppm * MHZ_AT_3T * (axes.frequency_mhz / MHZ_AT_3T) ** 0.6
-    decay = np.exp(-((np.pi * width_hz[:, None] * axes.time_s) ** 2) / (4 * np.log(2)))
+    decay = gaussian_decay(width_hz[:, None], axes.time_s)
     return area @ (rotation(axes.offset_hz(ppm), axes) * decay)
 
 

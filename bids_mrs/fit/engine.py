@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
@@ -173,8 +173,10 @@ class Engine:
         """Settle the shared lineshape first, then free everything, renewing weights and baselines between rounds."""
         state = self.solve(self._start(width_hz))
         everything = np.ones(len(self.low), bool)
+        first = np.arange(len(self.low)) < self.signal.shared_count
+        first[self.signal.remnant_places] = True
         rounds = [
-            (np.arange(len(self.low)) < self.signal.shared_count, 20.0),
+            (first, 20.0),
             (everything, 3.0),
             (everything, 0.2),
         ]
@@ -190,20 +192,58 @@ class Engine:
             state = self.descend(self.solve(state.at.theta), everything, 0.2)
         return state
 
-    def covariances(self, state: State) -> tuple[Array, Array]:
-        """Of the amplitudes, from the full information matrix: given the noise alone, and given the residual."""
+    def uncertainty(self, state: State) -> "Uncertainty":
+        """From the full information matrix of the amplitudes and all other parameters."""
         rows = np.concatenate([state.at.columns, self.signal.slopes(state.at, state.amplitudes)], axis=1)
         count = len(self.components)
+        prior = block_diag(self.priors.T @ self.priors, np.diag(self.precision))
         pairs = zip(self.noise, self.metrics, strict=True)
-        ideal = [self._metric(np.full(rows.shape[-1], sd), metric.smoothness_ppm) for sd, metric in pairs]
+        ideal = self._whiten(rows, [self._metric(np.full(rows.shape[-1], sd), m.smoothness_ppm) for sd, m in pairs])
+        whitened = self._whiten(rows, self.metrics)
+        information = whitened @ whitened.T + prior
+        misfit = max(state.cost / len(state.residual), 1.0)
+        covariance = _inverse(information)
+        clean = covariance
+        if len(self.signal.remnant_places):
+            others = np.delete(np.arange(len(prior)), count + self.signal.remnant_places)
+            clean = _inverse(information[np.ix_(others, others)])
+        return Uncertainty(
+            bound=_inverse(ideal @ ideal.T + prior)[:count, :count],
+            covariance=misfit * covariance[:count, :count],
+            from_remnants=misfit * (covariance[:count, :count] - clean[:count, :count]),
+            leaks=self._leaks(state, whitened, information, misfit),
+        )
 
-        def covariance(metrics: list[Metric]) -> Array:
-            whitened = self._whiten(rows, metrics)
-            information = whitened @ whitened.T
-            information[:count, :count] += self.priors.T @ self.priors
-            information[count:, count:] += np.diag(self.precision)
-            norms = np.sqrt(information.diagonal() + 1e-300)
-            scale = np.outer(norms, norms)
-            return (np.linalg.inv(information / scale + 1e-10 * np.eye(len(scale))) / scale)[:count, :count]
+    def _leaks(
+        self, state: State, whitened: Array, information: Array, misfit: float
+    ) -> dict[str, tuple[float, float]]:
+        """The amount of each leak that one more linear term would find, with the rest of the model free to adapt."""
+        if not self.signal.leaks:
+            return {}
+        theta = state.at.theta
+        free = np.r_[(state.amplitudes != 0) | self.signed, (theta > self.low) & (theta < self.high)]
+        residual = state.residual[: whitened.shape[1]]
+        pull = np.r_[self.priors.T @ self.priors @ state.amplitudes, self.precision * theta]
+        gradient = (whitened @ residual - pull)[free]
+        terms = self._whiten(self.signal.observe(np.stack(list(self.signal.leaks.values()), axis=1)), self.metrics)
+        overlap = terms @ whitened[free].T
+        absorbed = overlap @ _inverse(information[np.ix_(free, free)])
+        precision = np.maximum(np.sum(terms**2, axis=1) - np.sum(absorbed * overlap, axis=1), 1e-12)
+        shares = (terms @ residual - absorbed @ gradient) / precision
+        return dict(zip(self.signal.leaks, zip(shares, np.sqrt(misfit / precision), strict=True), strict=True))
 
-        return covariance(ideal), covariance(self.metrics) * max(state.cost / len(state.residual), 1.0)
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Covariances of the amplitudes: given the noise alone; given the residual; and the part owed to artefacts."""
+
+    bound: Array
+    covariance: Array
+    from_remnants: Array
+    leaks: dict[str, tuple[float, float]]
+
+
+def _inverse(information: Array) -> Array:
+    norms = np.sqrt(information.diagonal() + 1e-300)
+    scale = np.outer(norms, norms)
+    return np.linalg.inv(information / scale + 1e-10 * np.eye(len(scale))) / scale

@@ -1,7 +1,7 @@
 """What any fit gives."""
 
-from dataclasses import dataclass, field
-from math import nan
+from dataclasses import dataclass, field, replace
+from math import hypot, nan
 from typing import Any
 
 from bids_mrs.messages import Message
@@ -50,8 +50,12 @@ class Curves:
 class Fit:
     """A model's results.
 
-    For each combination, `model_fids` holds the whole fitted signal with its baseline, and
-    `metabolite_fids` the metabolites alone.
+    Attributes
+    ----------
+    model_fids, metabolite_fids : for each combination, the whole fitted signal with its baseline; the metabolites alone
+    remnant_fids, remnant_amounts : the fitted remnants of artefacts, by combination; and in SDs, by name
+    artefact_errors : what those remnants add to each metabolite's standard error, over its amplitude
+    leaks : the share of the sum that each difference seems to hold beyond the model, and its standard error
     """
 
     estimates: dict[str, Estimate]
@@ -60,3 +64,24 @@ class Fit:
     messages: list[Message] = field(default_factory=list)
     model_fids: dict[str, Array] = field(default_factory=dict)
     metabolite_fids: dict[str, Array] = field(default_factory=dict)
+    remnant_fids: dict[str, Array] = field(default_factory=dict)
+    remnant_amounts: dict[str, float] = field(default_factory=dict)
+    artefact_errors: dict[str, float] = field(default_factory=dict)
+    leaks: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def without_remnants(self) -> "Fit":
+        """The fit of the same spectra once the remnants have been subtracted from them."""
+        models = {key: fid - self.remnant_fids.get(key, 0) for key, fid in self.model_fids.items()}
+        return replace(self, model_fids=models, remnant_fids={})
+
+    def with_errors(self, shares: dict[str, float]) -> "Fit":
+        """With further errors, each a share of its metabolite's value."""
+        estimates = dict(self.estimates)
+        for name in shares.keys() & estimates.keys():
+            one = estimates[name]
+            estimates[name] = replace(
+                one,
+                amplitude_se=hypot(one.amplitude_se, shares[name] * one.amplitude),
+                ratio_tcr_se=hypot(one.ratio_tcr_se, shares[name] * one.ratio_tcr * (name != "tCr")),
+            )
+        return replace(self, estimates=estimates)

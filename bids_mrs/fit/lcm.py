@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from bids_mrs.fit.components import Component, build_components, edited_area, is_macromolecule
-from bids_mrs.fit.engine import Engine, State
-from bids_mrs.fit.estimates import SUMS, Curves, Estimate, Fit
+from bids_mrs.fit.engine import Engine, State, Uncertainty
+from bids_mrs.fit.estimates import SUMS, Estimate, Fit
 from bids_mrs.fit.models import MODELS, Model
-from bids_mrs.fit.signal_model import PHASE_PIVOT_PPM, SignalModel
+from bids_mrs.fit.rendering import baseline_fids, curves, signal_fids
+from bids_mrs.fit.signal_model import SignalModel
 from bids_mrs.messages import Message
 from bids_mrs.numerics import noise_sd
-from bids_mrs.spectrum import Array, Axes, Basis, Spectra, broadened_spectrum, to_fid
+from bids_mrs.spectrum import Array, Axes, Basis, Spectra
 
 # The share of an amplitude that errors of the model add to its standard error, beyond what the residual shows.
 MODEL_ERROR = 0.02
@@ -36,36 +37,48 @@ def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], wi
 def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model, width_hz: float) -> Fit:
     # Points past the signal's end add time and no information. The rest stay untouched, so the noise is white.
     axes = spectra.axes.truncated(max(3.0 / width_hz, 0.2)) if model.adaptive else spectra.axes
-    fids = np.array([spectra.combinations[key] for key in keys])
     scale = float(np.abs(spectra.combinations["sum"][: axes.points]).max())
-    noise = np.array([noise_sd(fid, spectra.axes) for fid in fids]) / scale
+    remnants = tuple(replace(one, fids=one.fids / scale) for one in spectra.remnants)
+    spectra = replace(spectra, fids=spectra.fids / scale, remnants=remnants)
+    fids = np.array([spectra.combinations[key] for key in keys])
+    noise = np.array([noise_sd(fid, spectra.axes) for fid in fids])
     components = [c for c in build_components(basis, spectra.scheme, axes, model) if _shows_in(c, keys)]
-    signal = SignalModel(components, basis, keys, axes, model, spectra.combinations["sum"] / scale, width_hz)
+    signal = SignalModel(components, basis, spectra, keys, axes, model, width_hz)
     window = np.exp(-np.pi * model.broadening_hz * axes.time_s)
-    engine = Engine(signal, components, fids[:, : axes.points] * window / scale, noise)
+    engine = Engine(signal, components, fids[:, : axes.points] * window, noise)
     state = engine.fit(max(width_hz + model.broadening_hz - basis.linewidth_hz, 0.5))
 
     baselines = engine.baselines(state) + engine.subtracted
     residuals = engine.remainder(state) + engine.subtracted - baselines
-    estimates = _estimates(engine, state, residuals, scale)
+    uncertainty = engine.uncertainty(state)
+    estimates = _estimates(engine, state, uncertainty, residuals, scale)
     if spectra.scheme.coedits_macromolecules and "diffGABA" in keys:
         estimates = _name_gaba(estimates, basis, axes, model)
     else:
         estimates.pop("GABA+", None)
 
     def by_key(fitted: Array) -> dict[str, Array]:
-        return dict(zip(keys, scale * np.pad(fitted, ((0, 0), (0, spectra.axes.points - axes.points))), strict=True))
+        return dict(zip(keys, scale * fitted, strict=True))
 
     metabolite = [
         not is_macromolecule(c.name) and (c.basis_index is not None or c.follows in ("NAA", "Cr")) for c in components
     ]
+    amounts = state.at.theta[signal.remnant_places]
+    remnant_fids = np.tensordot(amounts, signal.remnant_fids, 1)
+    early_remnants = remnant_fids[:, : axes.points]
+    misalignment = np.pad(state.at.artefact - early_remnants, ((0, 0), (0, spectra.axes.points - axes.points)))
+    background = baseline_fids(engine, baselines, spectra.axes) + misalignment + remnant_fids
     return Fit(
         estimates,
-        [_curves(key, index, engine, state, fids[index], baselines, scale) for index, key in enumerate(keys)],
+        [curves(key, i, engine, state, fids[i], early_remnants[i], baselines, scale) for i, key in enumerate(keys)],
         _details(engine, state, keys, residuals),
         _messages(engine, state, estimates),
-        by_key(_model_fids(engine, state, baselines)),
-        by_key(_turned(engine, state, state.amplitudes * metabolite @ state.at.fids)),
+        by_key(signal_fids(engine, state, state.amplitudes, spectra.axes) + background),
+        by_key(signal_fids(engine, state, state.amplitudes * metabolite, spectra.axes)),
+        by_key(remnant_fids) if len(amounts) else {},
+        {signal.parameters[place].name: float(state.at.theta[place]) for place in signal.remnant_places},
+        _artefact_errors(engine, state, uncertainty),
+        uncertainty.leaks,
     )
 
 
@@ -75,12 +88,26 @@ def _shows_in(component: Component, keys: list[str]) -> bool:
     return any(np.abs(component.fids[key]).max() > 0.01 * largest for key in keys if key in component.fids)
 
 
-def _estimates(engine: Engine, state: State, residuals: Array, scale: float) -> dict[str, Estimate]:
+def _members(engine: Engine) -> dict[str, Array]:
+    """For each reported signal and each sum, a mask over the components."""
     names = np.array([component.name for component in engine.components])
     members = {c.name: names == c.name for c in engine.components if c.reported}
-    members |= {name: np.isin(names, parts) for name, parts in SUMS.items() if np.isin(names, parts).any()}
-    bound, covariance = engine.covariances(state)
-    creatine = members.get("tCr", np.zeros(len(names))).astype(float)
+    return members | {name: np.isin(names, parts) for name, parts in SUMS.items() if np.isin(names, parts).any()}
+
+
+def _artefact_errors(engine: Engine, state: State, uncertainty: Uncertainty) -> dict[str, float]:
+    return {
+        name: float(np.sqrt(abs(member @ uncertainty.from_remnants @ member)) / amplitude)
+        for name, member in _members(engine).items()
+        if (amplitude := member @ state.amplitudes) > 0
+    }
+
+
+def _estimates(
+    engine: Engine, state: State, uncertainty: Uncertainty, residuals: Array, scale: float
+) -> dict[str, Estimate]:
+    members, bound, covariance = _members(engine), uncertainty.bound, uncertainty.covariance
+    creatine = members.get("tCr", np.zeros(len(bound))).astype(float)
     total = creatine @ state.amplitudes
     has_creatine = total > LEAST_CREATINE_SD * np.sqrt(creatine @ covariance @ creatine)
     has_creatine = has_creatine and total > 0.02 * max(
@@ -125,62 +152,18 @@ def _name_gaba(estimates: dict[str, Estimate], basis: Basis, axes: Axes, model: 
     return estimates
 
 
-def _baseline_fids(engine: Engine, baselines: Array) -> Array:
-    """Baselines as FIDs, fading out beyond the fitted band."""
-    axes, band = engine.signal.axes, engine.signal.band
-    if band is None:
-        return np.zeros((len(baselines), axes.points), complex)
-    outside = np.maximum(axes.ppm[band][0] - axes.ppm, axes.ppm - axes.ppm[band][-1]).clip(0)
-    return to_fid(
-        np.pad(baselines, ((0, 0), (band.start, axes.points - band.stop)), "edge") * np.exp(-((outside / 0.3) ** 2))
-    )
-
-
-def _turn(engine: Engine, state: State, ppm: Array) -> Array:
-    """The first-order phase that the fit applies to the signals' spectra."""
-    slope = 0.0 if engine.signal.tilt is None else state.at.theta[-1]
-    return np.exp(1j * slope * (ppm - PHASE_PIVOT_PPM))
-
-
-def _turned(engine: Engine, state: State, fids: Array) -> Array:
-    return np.fft.ifft(np.fft.fft(fids) * np.fft.ifftshift(_turn(engine, state, engine.signal.axes.ppm)))
-
-
-def _model_fids(engine: Engine, state: State, baselines: Array) -> Array:
-    signals = _turned(engine, state, state.amplitudes @ state.at.fids)
-    return signals + state.at.artefact + _baseline_fids(engine, baselines)
-
-
-def _curves(key: str, index: int, engine: Engine, state: State, fid: Array, baselines: Array, scale: float) -> Curves:
-    """The fit, smoothly interpolated for the eye."""
-    axes = engine.signal.axes
-    signals = state.amplitudes[:, None] * state.at.fids[index] * scale
-    data = fid[: axes.points] * np.exp(-np.pi * engine.model.broadening_hz * axes.time_s)
-    stack = np.vstack([data, scale * state.at.artefact[index], signals])
-    fine, spectra = broadened_spectrum(stack, axes, 0.5 * axes.width_scale, fill=3)
-    band = fine.band(*(engine.model.band_ppm or (0.5, 4.2)))
-    ppm, spectra = fine.ppm[band], spectra[:, band]
-    turn = _turn(engine, state, ppm)  # after zero-filling, as a turned FID wraps round to its end
-    (data, artefact), parts = spectra[:2].real, (spectra[2:] * turn).real
-    baseline = np.zeros(len(ppm))
-    if engine.ppm is not None:
-        # The drawn spectra count the first point by half, which moves them all by a constant.
-        first = (stack[0, 0] - stack[1, 0] - turn * stack[2:, 0].sum()).real
-        baseline = axes.dwell_s * (2 * scale * np.interp(ppm, engine.ppm, baselines[index].real) - first)
-    pairs = zip(engine.components, parts, strict=True)
-    components = {c.name: part for c, part in pairs if np.abs(part).max() > 0.003 * np.abs(data).max()}
-    return Curves(key, ppm, data, parts.sum(axis=0) + artefact + baseline, baseline, components)
-
-
 def _details(engine: Engine, state: State, keys: list[str], residuals: Array) -> dict[str, Any]:
     values = dict(zip((p.name for p in engine.signal.parameters), state.at.theta, strict=True))
+    remnants = {engine.signal.parameters[place].name for place in engine.signal.remnant_places}
     excess = np.clip(residuals.real.var(axis=1) - engine.noise**2, 0, None)
     details = {
         "Combinations": keys,
         "ParameterCount": len(values) + len(engine.components) + 2 * len(keys) * (engine.model.baseline == "line"),
         "ResidualOverNoise": dict(zip(keys, residuals.real.std(axis=1) / engine.noise, strict=True)),
         "ResidualPercent": 100 * float(np.sqrt(excess.max()) / np.abs(engine.data).max()),
-        "SharedParameters": {name: value for name, value in values.items() if " of " not in name},
+        "SharedParameters": {
+            name: value for name, value in values.items() if " of " not in name and name not in remnants
+        },
         "Converged": engine.converged,
     }
     if engine.model.baseline == "splines":
@@ -227,7 +210,7 @@ def _merge(fits: dict[str, Fit], spectra: Spectra) -> Fit:
             estimates[name] = replace(own, ratio_tcr=ratio, ratio_tcr_se=error)
     return Fit(
         dict(sorted(estimates.items())),
-        [curves for fit in fits.values() for curves in fit.curves],
+        [one for fit in fits.values() for one in fit.curves],
         {
             "ResidualOverNoise": {key: fit.details["ResidualOverNoise"][key] for key, fit in fits.items()},
             "ResidualPercent": next(iter(fits.values())).details["ResidualPercent"],
@@ -236,4 +219,8 @@ def _merge(fits: dict[str, Fit], spectra: Spectra) -> Fit:
         [message for fit in fits.values() for message in fit.messages if message.code != "amplitude-zero"],
         {key: fit.model_fids[key] for key, fit in fits.items()},
         {key: fit.metabolite_fids[key] for key, fit in fits.items()},
+        {key: fid for fit in fits.values() for key, fid in fit.remnant_fids.items()},
+        {name: amount for fit in fits.values() for name, amount in fit.remnant_amounts.items()},
+        {name: share for fit in fits.values() for name, share in fit.artefact_errors.items()},
+        {key: leak for fit in fits.values() for key, leak in fit.leaks.items()},
     )

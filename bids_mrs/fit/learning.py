@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import voigt_profile
 
 from bids_mrs.fit.lines import RealSpectrum
-from bids_mrs.fit.signal_model import GAUSSIAN
-from bids_mrs.spectrum import Array, Axes, rotation
+from bids_mrs.spectrum import GAUSSIAN, Array, Axes, rotation
 
 # Each peak's start in ppm, and its protons' area in the half difference.
 PEAKS = {"MM30": (3.0, 1.0), "MM23": (2.33, 1.0), "MM18": (1.74, 1.0), "MM09": (0.915, 1.5)}

@@ -8,9 +8,8 @@ from bids_mrs.fit.components import Component
 from bids_mrs.fit.models import Model
 from bids_mrs.relaxation import tabulated_times
 from bids_mrs.simulate.spins import spin_table
-from bids_mrs.spectrum import Array, Axes, Basis, band_spectrum
+from bids_mrs.spectrum import GAUSSIAN, Array, Axes, Basis, Spectra, band_spectrum, combination_matrix
 
-GAUSSIAN = np.pi**2 / (4 * np.log(2))  # exp(−GAUSSIAN · w² t²) is w Hz wide
 FIRST_TIME_POINT = 2  # receiver filters distort those before
 PHASE_PIVOT_PPM = 2.8
 RIPPLES = 7
@@ -33,17 +32,17 @@ class SignalModel:
     """Each component is multiplied by exp(Σ θ g(t)), for functions g that all share and some of its own.
 
     The parameters run: shared functions, ripples, each group's own functions, T2 differences, the
-    sequence's variations, misalignment between conditions, and first-order phase.
+    sequence's variations, remnants of artefacts, misalignment between conditions, and first-order phase.
     """
 
     def __init__(
         self,
         components: list[Component],
         basis: Basis,
+        spectra: Spectra,
         keys: list[str],
         axes: Axes,
         model: Model,
-        total: Array,
         width_hz: float,
     ) -> None:
         self.axes, self.model = axes, model
@@ -63,7 +62,9 @@ class SignalModel:
         self.own = self._own_functions([components[names.index(group)] for group in self.groups])
         self.relaxation = self._relaxation([components[names.index(group)] for group in self.groups])
         self.powers, self.terms = self._variations(components, basis, keys)
-        self.artefacts = self._artefacts(keys, total)
+        remnants = self._remnants(spectra, keys)
+        self.artefacts = np.concatenate([remnants, self._misalignment(spectra, keys)])
+        self._observed_artefacts = self.observe(self.artefacts.swapaxes(0, 1))
         self.tilt = None
         if self.band and model.adaptive:
             self.tilt = 1j * (axes.ppm[self.band] - PHASE_PIVOT_PPM)
@@ -144,14 +145,24 @@ class SignalModel:
                 terms[:, :, row] = basis.variations.terms[:, combinations, component.basis_index, : self.axes.points]
         return basis.variations.powers, terms
 
-    def _artefacts(self, keys: list[str], total: Array) -> Array:
+    def _remnants(self, spectra: Spectra, keys: list[str]) -> Array:
+        """Those that reach the fitted combinations, as [remnant, combination, point]."""
+        combine = combination_matrix(spectra.scheme)[[list(spectra.combinations).index(key) for key in keys]]
+        reaching = {r.name: fids for r in spectra.remnants if self.model.adaptive and (fids := combine @ r.fids).any()}
+        self.remnant_fids = np.array(list(reaching.values())).reshape(-1, len(keys), spectra.axes.points)
+        self.remnant_places = len(self.parameters) + np.arange(len(reaching))
+        self.parameters += [Parameter(name, 1.0, -np.inf, np.inf, False) for name in reaching]
+        return self.remnant_fids[..., : self.axes.points]
+
+    def _misalignment(self, spectra: Spectra, keys: list[str]) -> Array:
         """What a small phase or frequency error between conditions leaves of the sum in each difference."""
         fids = []
+        self.leaks: dict[str, Array] = {}
         for index, key in enumerate(keys):
             if key != "sum" and self.model.adaptive:
                 only = (np.arange(len(keys)) == index)[:, None]
-                smooth = total[: self.axes.points] * np.exp(-((self.axes.time_s * self.axes.width_scale / 0.35) ** 4))
-                fids += [only * 1j * smooth, only * 2j * np.pi * self.axes.time_s * smooth]
+                self.leaks[key] = leak = only * spectra.leak_into(key)[0, : self.axes.points]
+                fids += [1j * leak, 2j * np.pi * self.axes.time_s * leak]
                 self.parameters.append(Parameter(f"phase error in {key}", 0.01, -0.3, 0.3))
                 self.parameters.append(Parameter(f"frequency error in {key}", 0.1, -3.0, 3.0))
         return np.array(fids).reshape(-1, len(keys), self.axes.points)
@@ -200,7 +211,7 @@ class SignalModel:
             parts.append(by_doubt @ by_term.swapaxes(0, 1))
         slopes = [
             self.observe(np.concatenate(parts, axis=1)) * at.turn,
-            self.observe(self.artefacts.swapaxes(0, 1)),
+            self._observed_artefacts,
         ]
         if self.tilt is not None:
             slopes.append((amplitudes @ at.columns * self.tilt)[:, None])

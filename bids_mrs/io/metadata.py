@@ -61,6 +61,7 @@ def load_scan(path: Path, root: Path | None = None) -> LoadedScan:
         vendor=next((name for name, pattern in VENDORS.items() if re.search(pattern, manufacturer)), None),
         localisation=localisation_in(names),
         editing=_editing(content, fields, names),
+        start_time_s=fields.number("AcquisitionStartTime", fields.get("AcquisitionStartTime")),
     )
     fids = content.fids
     centre_ppm = to_number(content.header.get("SpecFreqChemShift"))

@@ -1,15 +1,17 @@
 """The numerical steps of one scan, with no reading of scans and no writing."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_mrs.editing import Scheme
 from bids_mrs.fit.estimates import Fit
 from bids_mrs.fit.lcm import fit_lcm
+from bids_mrs.fit.models import MODELS
 from bids_mrs.fit.peaks import fit_peaks
-from bids_mrs.messages import Message
+from bids_mrs.messages import InputError, Message
 from bids_mrs.pipeline.bases import Modelling, choose_modelling, landmark_basis, peak_basis
+from bids_mrs.pipeline.cleaning import fit_and_clean
 from bids_mrs.preprocess.pipeline import Preprocessed, preprocess
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Basis, Scan, Spectra
@@ -38,18 +40,45 @@ class Analysis:
 
 def prepare(scan: Scan, references: list[Scan], settings: Settings) -> Preprocessed:
     scan.acquisition.require_echo_time_s()
-    return preprocess(scan, references, partial(landmark_basis, scan, settings), settings.alignment, settings.claim)
+
+    def predict(scheme: Scheme, points: int) -> Basis:
+        return landmark_basis(scan.acquisition, scan.axes.resized(points), settings, scheme)
+
+    return preprocess(scan, references, predict, settings.alignment, settings.claim)
 
 
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
+    """Preprocess; remove the artefacts that need a model; then fit the clean spectra."""
     prepared = prepare(scan, references, settings)
-    water = prepared.water
-    simulated = peak_basis(scan, prepared, settings)
-    fits = {"peaks": fit_peaks(prepared.spectra, (water.fid, water.axes) if water else None, simulated)}
-    modelling = choose_modelling(scan, prepared, settings) if "lcm" in settings.models else None
-    if modelling:
-        fits["lcm"] = fit_lcm(prepared.spectra, modelling.basis, modelling.model, linewidth_hz(fits["peaks"]))
-    return Analysis(prepared, fits, modelling, simulated)
+    water = (prepared.water.fid, prepared.water.axes) if prepared.water else None
+    simulated = peak_basis(scan.acquisition, prepared, settings)
+    peaks = fit_peaks(prepared.spectra, water, simulated)
+    modelling = _modelling(scan, prepared, settings)
+    if modelling is None:
+        return Analysis(prepared, {"peaks": peaks}, None, simulated)
+
+    # The published models have no room for artefacts, so ours removes those first.
+    basis, model, width_hz = modelling.basis, modelling.model, linewidth_hz(peaks)
+    cleaner = model if model.adaptive else replace(MODELS["default"], separate=modelling.scales_differ)
+    cleaned, lcm = fit_and_clean(prepared, lambda spectra: fit_lcm(spectra, basis, cleaner, width_hz))
+    errors = lcm.artefact_errors
+    if cleaned is not prepared:
+        peaks = fit_peaks(cleaned.spectra, water, simulated).with_errors(errors)
+    if "lcm" not in settings.models:
+        return Analysis(cleaned, {"peaks": peaks}, None, simulated)
+    if cleaner is not model:
+        lcm = fit_lcm(cleaned.spectra, basis, model, linewidth_hz(peaks)).with_errors(errors)
+    return Analysis(cleaned, {"peaks": peaks, "lcm": lcm}, modelling, simulated)
+
+
+def _modelling(scan: Scan, prepared: Preprocessed, settings: Settings) -> Modelling | None:
+    """Peak fits alone can do without a basis, at the price of any steady artefacts."""
+    try:
+        return choose_modelling(scan.acquisition, prepared, settings)
+    except InputError:
+        if "lcm" in settings.models:
+            raise
+        return None
 
 
 def linewidth_hz(peaks: Fit) -> float:

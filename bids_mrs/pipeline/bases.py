@@ -17,7 +17,7 @@ from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
 from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES
-from bids_mrs.spectrum import Acquisition, Axes, Basis, Scan
+from bids_mrs.spectrum import Acquisition, Axes, Basis
 
 # Enough to tell the schemes apart, and to find the way in a phantom.
 LANDMARK_METABOLITES = ("NAA", "NAAG", "Cr", "PCh", "Glu", "Gln", "GABA", "GSH", "Lac", "Asc", "Asp", "Ins", "Gly")
@@ -28,9 +28,12 @@ _remembered: dict[tuple, Basis] = {}
 
 @dataclass(frozen=True)
 class Modelling:
+    """`scales_differ` says that the basis's sum and differences come from two sources, and must be fitted apart."""
+
     basis: Basis
     model: Model
     messages: list[Message]
+    scales_differ: bool = False
 
 
 def sequence_for(
@@ -77,26 +80,25 @@ def simulated_basis(
     return replace(basis, axes=axes)
 
 
-def landmark_basis(scan: Scan, settings: Settings, scheme: Scheme) -> Basis:
+def landmark_basis(stated: Acquisition, axes: Axes, settings: Settings, scheme: Scheme) -> Basis:
     """A quick basis for a scheme that the scan may turn out not to use, so nothing stated is enforced."""
-    echo_s = scan.acquisition.require_echo_time_s()
-    acquisition = Acquisition(echo_s, vendor=scan.acquisition.vendor)
+    acquisition = Acquisition(stated.require_echo_time_s(), vendor=stated.vendor)
     overrides = SequenceOverrides(ideal_refocusing=True)
-    sequence = build_sequence(acquisition, scan.axes.frequency_mhz, scheme, None, overrides)
-    return simulated_basis(sequence, scheme, scan.axes, LANDMARK_METABOLITES, settings)
+    sequence = build_sequence(acquisition, axes.frequency_mhz, scheme, None, overrides)
+    return simulated_basis(sequence, scheme, axes, LANDMARK_METABOLITES, settings)
 
 
-def peak_basis(scan: Scan, prepared: Preprocessed, settings: Settings) -> Basis | None:
+def peak_basis(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Basis | None:
     """For the peak fits' editing efficiencies. They can do without, so impossible timing is no error here."""
-    scheme = prepared.spectra.scheme
+    scheme, axes = prepared.spectra.scheme, prepared.spectra.axes
     if not scheme.targets:
         return None
     try:
-        sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)
+        sequence = sequence_for(acquisition, axes, scheme, prepared.lobes_ppm, settings)
     except InputError:
         return None
     molecules = tuple(dict.fromkeys(MOLECULES.values()))
-    return simulated_basis(sequence, scheme, scan.axes, molecules, settings)
+    return simulated_basis(sequence, scheme, axes, molecules, settings)
 
 
 def metabolites_for(scheme: Scheme, settings: Settings) -> tuple[str, ...]:
@@ -107,26 +109,27 @@ def metabolites_for(scheme: Scheme, settings: Settings) -> tuple[str, ...]:
     return BRAIN_METABOLITES + (("Glc", "Ala") if scheme is UNEDITED else ())
 
 
-def choose_modelling(scan: Scan, prepared: Preprocessed, settings: Settings) -> Modelling:
-    scheme, model = prepared.spectra.scheme, MODELS[settings.lcm_model]
+def choose_modelling(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Modelling:
+    scheme, axes, model = prepared.spectra.scheme, prepared.spectra.axes, MODELS[settings.lcm_model]
     model = replace(model, macromolecules=settings.macromolecules or model.macromolecules)
 
     def simulate() -> Basis:
-        sequence = sequence_for(scan.acquisition, scan.axes, scheme, prepared.lobes_ppm, settings)
+        sequence = sequence_for(acquisition, axes, scheme, prepared.lobes_ppm, settings)
         drift = drift_weights(prepared.drift_hz, prepared.weights) if settings.drift_basis else None
         adapts = model.adaptive and not settings.fixed_sequence
-        return simulated_basis(sequence, scheme, scan.axes, metabolites_for(scheme, settings), settings, drift, adapts)
+        return simulated_basis(sequence, scheme, axes, metabolites_for(scheme, settings), settings, drift, adapts)
 
     if settings.basis is None:
         basis = simulate()
         assumed = basis.provenance["Assumed"]
         text = f"The metadata do not give these, so defaults were assumed: {', '.join(assumed)}."
         return Modelling(basis, model, [Message("sequence-assumed", text, "info")] if assumed else [])
-    basis, messages = adapt_basis(read_basis_files(settings.basis), scheme, scan.axes, settings.basis.name)
+    basis, messages = adapt_basis(read_basis_files(settings.basis), scheme, axes, settings.basis.name)
     if all(map(is_macromolecule, basis.names)):
         basis = completed(basis, simulate())
     elif "sum" not in basis.signals:
         text = "Your basis covers only a difference, so creatine comes from a separate fit with a simulated basis."
         basis, model = completed(basis, simulate()), replace(model, separate=True)
         messages.append(Message("basis-difference-only", text, "info"))
+        return Modelling(basis, model, messages, scales_differ=True)
     return Modelling(basis, model, messages)

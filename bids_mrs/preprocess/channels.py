@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_mrs.messages import InputError, Message
+from bids_mrs.preprocess.artefacts.gating import calm_window
 from bids_mrs.preprocess.coils import coil_weights, combine_coils
 from bids_mrs.preprocess.reference import is_conjugated, sharpness, water_offset_hz
 from bids_mrs.preprocess.transients import screen, select
@@ -21,6 +22,7 @@ class Channels:
 
     Attributes
     ----------
+    calm : a weight for each time, which shuts out spurious echoes
     unit : what 1 in `fids` is in the file; near 1, products of signals stay within single precision
     places : each transient's place in the file
     slots : guesses at its place in the editing cycle, as left-out transients may or may not have taken a turn
@@ -28,6 +30,7 @@ class Channels:
     """
 
     fids: Array
+    calm: Array
     unit: float
     places: Array
     slots: list[Array]
@@ -56,10 +59,11 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
 
     if offset_hz := water_offset_hz(fids, scan.axes):
         fids = remove_offsets(fids, scan.axes, offset_hz)
-    if is_conjugated(fids, scan.axes):
+    calm = calm_window(fids, scan.axes)
+    if is_conjugated(fids, scan.axes, calm):
         fids, waters = fids.conj(), [replace(water, fid=water.fid.conj()) for water in waters]
         messages.append(Message("conjugated", "The data were stored conjugated, and were turned round.", "info"))
-    if waters and (corrected := _without_eddy_currents(fids, scan, waters)) is not None:
+    if waters and (corrected := _without_eddy_currents(fids, scan, waters, calm)) is not None:
         fids = corrected
         steps.append(("Eddy current correction", "phase of the water reference (Klose 1990)"))
     elif waters:
@@ -68,15 +72,15 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
 
     places = np.flatnonzero(screening.usable)
     slots = [np.cumsum(~screening.water)[places] - 1, places, np.arange(len(places))]
-    return Channels(fids, unit, places, slots, corrected_water(waters[0]) if waters else None, steps, messages)
+    return Channels(fids, calm, unit, places, slots, corrected_water(waters[0]) if waters else None, steps, messages)
 
 
-def _without_eddy_currents(fids: Array, scan: Scan, waters: list[Water]) -> Array | None:
+def _without_eddy_currents(fids: Array, scan: Scan, waters: list[Water], calm: Array) -> Array | None:
     """None if it does harm, as with water of another sequence, or data that the scanner has corrected."""
     echo_s = scan.acquisition.echo_time_s or 0.0
     gaps_s = [abs((water.acquisition.echo_time_s or echo_s) - echo_s) for water in waters]
     corrected = fids * np.exp(-1j * eddy_phase(waters[int(np.argmin(gaps_s))], scan.axes)).astype(fids.dtype)
-    gain = sharpness(corrected[:64], scan.axes) / sharpness(fids[:64], scan.axes)
+    gain = sharpness(corrected[:64], scan.axes, calm) / sharpness(fids[:64], scan.axes, calm)
     return corrected if gain > (TOLERATED_BLUNTING if min(gaps_s) < SAME_ECHO_S else 1.0) else None
 
 

@@ -1,26 +1,25 @@
 """The editing pipeline, from raw transients to averaged, referenced conditions."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_mrs.editing import MEGA_GABA, MEGA_GSH, MEGA_LAC, UNEDITED, Claim, Lobes, interpret
+from bids_mrs.editing import UNEDITED, Claim, Lobes, interpret
 from bids_mrs.messages import InputError, Message
 from bids_mrs.numerics import circular_mean, noise_sd
 from bids_mrs.preprocess.align.methods import ALIGNERS
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means
-from bids_mrs.preprocess.align.rough import align_roughly, polarity_only
-from bids_mrs.preprocess.channels import single_channel
+from bids_mrs.preprocess.artefacts.change import Change, find_change
+from bids_mrs.preprocess.artefacts.findings import alignment_messages, change_between, change_message
+from bids_mrs.preprocess.artefacts.steadying import steadied, unstable_remnants
 from bids_mrs.preprocess.layout.cues import Cues, Predictor
 from bids_mrs.preprocess.layout.detect import Layout, find_layout
-from bids_mrs.preprocess.outliers import balance, likeness
-from bids_mrs.preprocess.reference import Bearings, find_singlets, match_models
+from bids_mrs.preprocess.opening import open_scan
+from bids_mrs.preprocess.outliers import FEWEST_TO_JUDGE, balance, likeness
+from bids_mrs.preprocess.reference import find_singlets, match_models
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.preprocess.water_reference import Water
-from bids_mrs.spectrum import Array, Axes, Scan, Spectra, hadamard_matrix, remove_offsets
-
-USUAL_SCHEMES = (UNEDITED, MEGA_GABA, MEGA_GSH, MEGA_LAC)
+from bids_mrs.spectrum import Array, Artefact, Axes, Scan, Spectra, hadamard_matrix, remove_offsets
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,13 @@ class Preprocessed:
     Attributes
     ----------
     places : where in the file each of the transients below lay
-    unaligned, aligned : [transient, point], both on the spectra's shift axis
+    unaligned, aligned : [transient, point], both on the spectra's shift axis; only `aligned` is free of artefacts
     frequency_hz : each transient's offset from the start of the scan, positive toward higher ppm
     weights : 0 for a rejected transient, else up to 1
     drift_hz : as `frequency_hz`, but measured even when no alignment was applied
+    echo_top : the samples that were cut from the start
+    gains : the size of each condition's signal over their mean, before that was evened out
+    uneven : whether the conditions differed grossly in size or linewidth
     """
 
     spectra: Spectra
@@ -47,12 +49,22 @@ class Preprocessed:
     phase_rad: Array
     weights: Array
     drift_hz: Array
+    echo_top: float
+    gains: Array
+    uneven: bool
+    change: Change | None
+    artefacts: list[Artefact] = field(default_factory=list)
     steps: list[tuple[str, str]] = field(default_factory=list)
     messages: list[Message] = field(default_factory=list)
 
     def average(self, weights: Array) -> Spectra:
         """The spectra that other weights give: for time courses and the bootstrap."""
-        return average(self.aligned, self.spectra.axes, self.layout, weights)
+        return replace(average(self.aligned, self.spectra.axes, self.layout, weights), remnants=self.spectra.remnants)
+
+    def less(self, fids: Array) -> "Preprocessed":
+        """Without a signal [condition, point]. Water is removed anew, since an artefact upsets its model."""
+        cleaned = replace(self, aligned=self.aligned - fids.astype(self.aligned.dtype)[self.layout.conditions])
+        return replace(cleaned, spectra=cleaned.average(self.weights))
 
 
 def preprocess(
@@ -62,28 +74,32 @@ def preprocess(
     alignment: str = "likelihood",
     user: Claim | None = None,
 ) -> Preprocessed:
-    """Combine coils, correct eddy currents, find the conditions, align, reject, average and reference."""
-    axes, user = scan.axes, user or Claim()
+    """Find the echo top and the conditions, remove unstable artefacts, align, reject, average and reference."""
+    user = user or Claim()
     metadata, messages = _read_claim(scan, user)
-    channels = single_channel(scan, references, whiten=alignment != "registration")
-    likely = user.schemes or metadata.schemes or (USUAL_SCHEMES if len(channels.fids) > 1 else (UNEDITED,))
-    rough, start = _first_bearings(channels.fids, axes, lambda: [predict(one).signals["sum"] for one in likely])
-    fids = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
-    aligned = rough.remove_from(fids, axes)
-    layout = find_layout(Cues(aligned, axes, noise_sd(fids[:16], axes), predict), channels.slots, metadata, user)
+    opened = open_scan(scan, references, predict, user.schemes or metadata.schemes, whiten=alignment != "registration")
+    axes, channels, rough, start = opened.axes, opened.channels, opened.rough, opened.bearings
+    unaligned = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
+    aligned, noise = rough.remove_from(unaligned, axes), noise_sd(unaligned[:16], axes)
+    layout = find_layout(Cues(aligned, axes, noise, predict), channels.slots, metadata, user)
     scheme, conditions = layout.scheme, layout.conditions
     if len(np.unique(conditions)) < len(scheme.conditions):
-        raise InputError(f"{len(fids)} transients do not cover all conditions of {scheme.name}. Check --edit-order.")
+        raise InputError(f"{len(aligned)} transients do not cover all conditions of {scheme.name}. Check --edit-order.")
 
-    offsets = ALIGNERS[alignment](Transients(fids, axes, scheme, conditions, rough))
+    transients, unstable = steadied(Transients(unaligned, axes, scheme, conditions, rough), channels.calm)
+    offsets = ALIGNERS[alignment](transients)
     if start.singlets < 2 and not start.creatine and scheme is not UNEDITED:
         offsets = _tie_conditions(offsets, rough, conditions)
-    aligned = offsets.remove_from(fids, axes)
-    weights = _weights(aligned, axes, layout, offsets)
+    aligned = offsets.remove_from(transients.fids, axes)
+    change = find_change(aligned, axes, conditions)
+    weights = _weights(aligned, axes, conditions, offsets, change)
+    if offsets.balance:
+        aligned *= offsets.balance.corrections(axes)[conditions]
     spectra = average(aligned, axes, layout, weights)
-    final = find_singlets(spectra.combinations["sum"], axes)
+
+    final = find_singlets(spectra.combinations["sum"] * channels.calm, axes)
     if min(start.singlets, final.singlets) < 2:
-        final = match_models(spectra.combinations["sum"], axes, [predict(scheme).signals["sum"]])
+        final = match_models(spectra.combinations["sum"], axes, [predict(scheme, axes.points).signals["sum"]])
         text = (
             "The NAA, creatine and choline singlets were not found together, so simulated signals set the shift axis."
         )
@@ -91,9 +107,13 @@ def preprocess(
     spectra = replace(
         spectra, fids=channels.unit * remove_offsets(spectra.fids, axes, final.frequency_hz, final.phase_rad)
     )
+    since_found_hz = offsets.frequency_hz - (transients.within or rough).frequency_hz + final.frequency_hz
+    remnants = unstable_remnants(unstable, condition_means(since_found_hz, conditions), axes, channels.unit)
+    change = change or change_between(offsets.balance, conditions, axes)
 
     drift_hz = rough.frequency_hz if alignment == "none" else offsets.frequency_hz
     opening = np.flatnonzero(weights)[: max(len(scheme.conditions), len(weights) // 40)]
+    log_gains = offsets.balance.log_gain if offsets.balance else np.zeros(len(scheme.conditions))
     steps = [
         *channels.steps,
         ("Frequency and phase correction", f"alignment: {alignment}"),
@@ -102,20 +122,26 @@ def preprocess(
         ("Nuisance peak removal", "HSVD of residual water"),
         ("Phasing", "zero order, with the shift axis referenced"),
     ]
+    messages += [*channels.messages, *layout.messages, *alignment_messages(offsets, scheme)]
     return Preprocessed(
-        spectra=spectra,
+        spectra=replace(spectra, remnants=remnants),
         layout=layout,
         lobes_ppm=metadata.lobes_ppm if metadata.schemes == (scheme,) else None,
         water=channels.water,
         places=channels.places,
-        unaligned=channels.unit * fids,
+        unaligned=channels.unit * unaligned,
         aligned=channels.unit * remove_offsets(aligned, axes, final.frequency_hz, final.phase_rad),
         frequency_hz=offsets.frequency_hz - np.median(offsets.frequency_hz[opening]),
         phase_rad=offsets.plus(0.0, -circular_mean(offsets.phase_rad[conditions == conditions[0]])).phase_rad,
         weights=weights,
         drift_hz=drift_hz - np.median(drift_hz[opening]),
+        echo_top=opened.echo_top,
+        gains=np.exp(log_gains - log_gains.mean()),
+        uneven=bool(offsets.balance and offsets.balance.gross),
+        change=change,
+        artefacts=[replace(one, height=one.height * channels.unit) for one in unstable.found] if unstable else [],
         steps=steps,
-        messages=[*messages, *channels.messages, *layout.messages],
+        messages=messages + ([change_message(change, channels.places)] if change else []),
     )
 
 
@@ -135,33 +161,22 @@ def _read_claim(scan: Scan, user: Claim) -> tuple[Claim, list[Message]]:
         return Claim(), [Message(error.code, "EditPulse makes no known scheme; the lobes of --scheme are assumed.")]
 
 
-def _first_bearings(fids: Array, axes: Axes, models: Callable[[], list[Array]]) -> tuple[Offsets, Bearings]:
-    """Rough offsets, and where they leave the spectrum."""
-
-    def mean(offsets: Offsets) -> Array:
-        return remove_water(offsets.remove_from(fids, axes).mean(axis=0, dtype=complex), axes)
-
-    rough = align_roughly(fids, axes)
-    bearings = find_singlets(fid := mean(rough), axes)
-    # Two peaks can lie at the right distance by chance, so simulated signals must agree.
-    if bearings.singlets == 3 or (bearings.singlets == 2 and bearings.near(match_models(fid, axes, models()), axes)):
-        return rough, bearings
-    # A phantom's conditions may have no peak in common to correlate. But a phantom keeps still.
-    rough = polarity_only(fids, axes)
-    return rough, match_models(mean(rough), axes, models())
-
-
 def _tie_conditions(offsets: Offsets, rough: Offsets, conditions: Array) -> Offsets:
     """With no singlet in common, the conditions are taken to have the same mean frequency and, but for sign, phase."""
     phases = np.angle(condition_means(np.exp(1j * (offsets.phase_rad - rough.phase_rad)), conditions))
     tied = offsets.plus(-condition_means(offsets.frequency_hz, conditions)[conditions], -phases[conditions])
-    return replace(tied, gain=None)
+    return replace(tied, balance=None)
 
 
-def _weights(aligned: Array, axes: Axes, layout: Layout, offsets: Offsets) -> Array:
-    conditions = layout.conditions
+def _weights(aligned: Array, axes: Axes, conditions: Array, offsets: Offsets, change: Change | None) -> Array:
+    """After a lasting change, transients are judged against their like, and so are kept."""
     if offsets.rejected is None:
-        own = likeness(aligned, axes, conditions, noise_sd(aligned[:16], axes)).weights
+        groups = conditions
+        if change:
+            split = 2 * conditions + (np.arange(len(conditions)) >= change.first)
+            split = np.where(np.bincount(split)[split] < FEWEST_TO_JUDGE, split ^ 1, split)
+            groups = np.unique(split, return_inverse=True)[1]
+        own = likeness(aligned, axes, groups, noise_sd(aligned[:16], axes)).weights
     else:
         own = 1.0 - offsets.rejected
     weights = balance(own, conditions)

@@ -47,10 +47,10 @@ def sharpening(axes: Axes) -> Array:
     return ((1 - np.exp(-time_s / 0.015)) ** 2 * np.exp(-time_s / 0.06)).astype(np.float32)
 
 
-def line_power(fids: Array, axes: Axes) -> tuple[Axes, Array]:
+def line_power(fids: Array, axes: Axes, calm: Array) -> tuple[Axes, Array]:
     """The transients' mean power in narrow lines; noise of unit SD gives 1. It needs no alignment."""
     short = axes.truncated(0.25 / axes.width_scale)
-    window = sharpening(short)
+    window = sharpening(short) * calm[: short.points]
     fine = short.resized(2 * short.points)
     power = np.abs(to_spectrum(fids[:, : short.points] * window, fine.points)) ** 2
     return fine, power.mean(axis=0, dtype=float) / (2 * np.sum(window**2))
@@ -67,9 +67,9 @@ def water_offset_hz(fids: Array, axes: Axes) -> float:
     return float(distance_ppm[top] * axes.frequency_mhz)
 
 
-def is_conjugated(fids: Array, axes: Axes) -> bool:
+def is_conjugated(fids: Array, axes: Axes, calm: Array) -> bool:
     """Metabolites lie upfield of water. Pure noise is an error."""
-    fine, power = line_power(fids, axes)
+    fine, power = line_power(fids, axes, calm)
     power /= max(noise_sd(fids[:16], axes) ** 2, 1e-12 * power.max())
     upfield, downfield = (
         power[fine.band(1.1, 3.6)],
@@ -86,14 +86,32 @@ def is_conjugated(fids: Array, axes: Axes) -> bool:
     return bool(downfield.mean() - 1 > CONJUGATED_RATIO * max(upfield.mean() - 1, 0.02))
 
 
-def sharpness(fids: Array, axes: Axes) -> float:
+def sharpness(fids: Array, axes: Axes, calm: Array) -> float:
     """Rises as the singlets get taller and narrower."""
-    fine, power = line_power(fids, axes)
+    fine, power = line_power(fids, axes, calm)
     return float(np.sum(power[fine.band(1.7, 3.5)] ** 3) ** (1 / 3))
 
 
+@dataclass(frozen=True)
+class Tops:
+    """The singlets that stand out: the first one's offset, and the complex height of each."""
+
+    frequency_hz: float
+    values: Array
+    creatine: bool
+
+
 def find_singlets(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Bearings:
-    """Reference on creatine, else NAA, after matching the pattern of all the singlets."""
+    """Reference on creatine, else NAA."""
+    tops = singlet_tops(fid, axes, reach_ppm)
+    # Lines of one lineshape share a phase at their tops. A multiplet mistaken for a singlet seldom does.
+    phase_rad = float(np.angle(tops.values.sum()))
+    agreeing = int(np.sum(np.cos(np.angle(tops.values) - phase_rad) > 0.6))
+    return Bearings(tops.frequency_hz, phase_rad, agreeing, tops.creatine)
+
+
+def singlet_tops(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Tops:
+    """Creatine, NAA and choline, by matching their pattern in the magnitude spectrum."""
     fine = axes.resized(4 * axes.points)
     window = sharpening(axes)
     spectrum = to_spectrum(fid * window, fine.points)
@@ -111,18 +129,10 @@ def find_singlets(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Bear
             position = peak_position(height[None], np.array([top]))[0]
             found.append((np.interp(position, np.arange(fine.points), fine.ppm), singlet_ppm))
     if not found:
-        return Bearings(0.0, 0.0, 0, False)
+        return Tops(0.0, np.zeros(0, complex), False)
     seen_ppm, true_ppm = np.array(found).T
     at_peaks = remove_offsets(fid * window, axes, axes.offset_hz(seen_ppm)).sum(axis=1)
-    # Lines of one lineshape share a phase at their tops. A multiplet mistaken for a singlet seldom does.
-    phase_rad = np.angle(at_peaks.sum())
-    agreeing = int(np.sum(np.cos(np.angle(at_peaks) - phase_rad) > 0.6))
-    return Bearings(
-        float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz),
-        float(phase_rad),
-        agreeing,
-        bool(true_ppm[0] == CREATINE_PPM),
-    )
+    return Tops(float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz), at_peaks, bool(true_ppm[0] == CREATINE_PPM))
 
 
 def matching_spectra(fids: Array, axes: Axes) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_mrs.messages import InputError, Message
+from bids_mrs.preprocess.echo_top import filter_delay
 from bids_mrs.spectrum import Array, Scan
 
 WATER_OVER_SUPPRESSED = 8.0
@@ -23,7 +24,8 @@ class Screening:
 
 def early_amplitude(scan: Scan) -> Array:
     """The size of each transient's first 10 ms, over all coils."""
-    early = scan.fids[:, :, 1 : max(int(0.01 / scan.axes.dwell_s), 3)].astype(complex)
+    start = filter_delay(scan)
+    early = scan.fids[:, :, start + 1 : start + max(int(0.01 / scan.axes.dwell_s), 3)].astype(complex)
     return np.sqrt((np.abs(early) ** 2).sum(axis=(1, 2)))
 
 

@@ -106,7 +106,7 @@ def _add_spectra(
         "preproc_svs",
         "The averaged conditions.",
         spectra.fids,
-        scan.axes,
+        spectra.axes,
         scan.acquisition,
         steps,
         edited=True,
@@ -121,7 +121,7 @@ def _add_spectra(
             f"{key}_svs",
             formula,
             fid,
-            scan.axes,
+            spectra.axes,
             scan.acquisition,
             [*steps, ("Subtraction / Addition of sub-spectra", formula)],
         )
@@ -137,13 +137,13 @@ def _add_spectra(
         )
     if "lcm" in analysis.fits and analysis.fits["lcm"].model_fids:
         fitted = analysis.fits["lcm"].model_fids
-        combined = np.array([fitted.get(key, np.zeros(scan.axes.points)) for key in scheme.combinations])
+        combined = np.array([fitted.get(key, np.zeros(spectra.axes.points)) for key in scheme.combinations])
         conditions = hadamard_matrix(scheme)[: len(combined)].T @ combined
         add(
             "fit_svs",
             "The fitted model of each condition, with its baseline.",
             conditions,
-            scan.axes,
+            spectra.axes,
             scan.acquisition,
             steps,
             edited=True,
@@ -154,7 +154,7 @@ def _add_spectra(
                 "background_svs",
                 "diffGABA less the fitted metabolites.",
                 rest,
-                scan.axes,
+                spectra.axes,
                 scan.acquisition,
                 steps,
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bids_mrs.editing import Scheme
-from bids_mrs.spectrum import MHZ_AT_3T, Array, Axes, Basis, hadamard_matrix, remove_offsets, rotation
+from bids_mrs.spectrum import MHZ_AT_3T, Array, Axes, Basis, gaussian_decay, hadamard_matrix, remove_offsets, rotation
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,7 @@ class Recipe:
     ----------
     snr : creatine's height over the SD of the real spectrum's noise, in one transient
     drift_hz : the change of frequency from first to last transient
+    in_blocks : acquire the conditions one after the other, not interleaved
     lineshape : a complex decay to use in place of the Voigt one
     """
 
@@ -31,7 +32,12 @@ class Recipe:
     lipid: float = 0.0
     eddy_rad: float = 0.0
     coils: int = 1
+    in_blocks: bool = False
     lineshape: Array | None = field(default=None, compare=False)
+
+    def conditions(self, scheme: Scheme) -> Array:
+        order = np.arange(self.transients) % len(scheme.conditions)
+        return np.sort(order) if self.in_blocks else order
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ def macromolecule_signal(axes: Axes, scheme: Scheme, amounts: dict[str, float], 
 
 def _gaussian(axes: Axes, ppm: float, width_hz: float) -> Array:
     width_hz *= (axes.frequency_mhz / MHZ_AT_3T) ** 0.6
-    return rotation(axes.offset_hz(ppm), axes) * np.exp(-((np.pi * width_hz * axes.time_s) ** 2) / (4 * np.log(2)))
+    return rotation(axes.offset_hz(ppm), axes) * gaussian_decay(width_hz, axes.time_s)
 
 
 def synthesise(
@@ -81,12 +87,10 @@ def synthesise(
     `creatine` and `water` are amplitudes per molecule.
     """
     count, time_s = recipe.transients, axes.time_s
-    conditions = np.arange(count) % len(scheme.conditions)
+    conditions = recipe.conditions(scheme)
     decay = recipe.lineshape
     if decay is None:
-        decay = np.exp(
-            -np.pi * recipe.lorentzian_hz * time_s - (np.pi * recipe.gaussian_hz * time_s) ** 2 / (4 * np.log(2))
-        )
+        decay = np.exp(-np.pi * recipe.lorentzian_hz * time_s) * gaussian_decay(recipe.gaussian_hz, time_s)
     height = 3 * creatine * float(np.abs(decay.sum()))
     decay = decay * np.exp(1j * recipe.eddy_rad * np.exp(-time_s / 0.04))
     clean = signal * decay

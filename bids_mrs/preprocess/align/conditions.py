@@ -4,13 +4,19 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
-from bids_mrs.numerics import circular_mean, noise_sd, smooth_basis, wrap
-from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means
+from bids_mrs.numerics import circular_mean, noise_sd, smooth_basis, without, wrap
+from bids_mrs.preprocess.align.offsets import Balance, Offsets, Transients, condition_means
 from bids_mrs.preprocess.outliers import Likeness, balance, likeness
 from bids_mrs.spectrum import Array, Axes, band_spectrum, remove_offsets, rotation
 
 BAND_PPM = (1.7, 4.1)
+BASELINE_SPACING_PPM = 0.6
+FREE_BASELINE = 1e3  # times the tallest peak: in effect, any size
+LEAST_MISFIT = 2e-3  # of the tallest peak: conditions differ by this much anywhere, however low the noise
+NARROW_LINE_HZ = 4.5  # at 3 T
+LINE_SPACING_PPM = 0.025
 # What a lobe at each site changes: from ppm, to ppm, and by what share of the tallest peak.
 EDITED_REGIONS = {
     "gaba": ((1.7, 2.2, 1.0), (2.2, 2.6, 0.2), (2.93, 3.09, 0.1), (3.66, 3.84, 0.1)),
@@ -21,10 +27,22 @@ EDITED_REGIONS = {
 # The SD, in Hz and radians, of an offset that a scanner or converter puts between conditions, if it does.
 STEP_SD = np.array([2.0, 0.2])
 FEWEST_FOR_CONTINUITY = 8
+# A gross difference in log gain or width (Hz at 3 T) is taken out here, if it is this large and this many SDs.
+# Smaller ones are left to the fit, which knows the edited signals.
+GROSS = np.array([0.05, 0.7])
+GROSS_SD = 5.0
+MOST_STEPS = 12
+# Shutting out echoes: a time is distrusted where the misfit passes this many times the noise's power, plus this
+# share of the signal. Times are for 3 T.
+TOLERATED_NOISE = 2.0
+TOLERATED_MISFIT = 0.05
+EARLIEST_ECHO_S = 0.06
+SMOOTHING_S = 0.012
+MOST_WINDOWS = 4
 
 
 def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
-    """Bring each condition onto the last one, in frequency, phase and gain.
+    """Bring each condition onto the last one, in frequency and phase, and measure their balance.
 
     The conditions really differ, so lines are allowed wherever their pulses edit. What is left of the
     difference, such as choline's, must be an offset.
@@ -40,44 +58,98 @@ def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
     weights = weights if weights.any() else np.ones(len(weights))
     means = condition_means(aligned, conditions, weights).astype(complex)
     kept = [members[weights[members] > 0] for members in transients.members]
-    found = np.zeros((len(sites), 3))
+    found, gross = np.zeros((len(sites), 4)), False
     for index in range(len(sites) - 1):
         edited = sites[index] ^ sites[-1]
-        estimate, information = _align_pair(means[index], means[-1], axes, edited, noise / np.sqrt(len(kept[0])))
-        found[index] = _with_priors(estimate, information, offsets, alike, kept[index], kept[-1])
-    frequency_hz, phase_rad, log_gain = found[conditions].T
-    return replace(offsets.plus(frequency_hz, phase_rad), gain=np.exp(log_gain - found[:, 2].mean()))
+        allowed = np.vstack([_edited_lines(means[-1], axes, edited), *(r[: axes.points] for r in transients.remnants)])
+        estimate, information = _align_pair(means[index], means[-1], axes, allowed, noise / np.sqrt(len(kept[0])))
+        if _is_gross(estimate, information, axes):
+            found[index], gross = estimate, True
+        else:
+            # What the estimate would have been with equal widths.
+            equal = estimate[:3] + np.linalg.pinv(information[:3, :3]) @ information[:3, 3] * estimate[3]
+            found[index, :3] = _with_priors(equal, information[:3, :3], offsets, alike, kept[index], kept[-1])
+    frequency_hz, phase_rad = found[conditions, :2].T
+    return replace(offsets.plus(frequency_hz, phase_rad), balance=Balance(found[:, 2], found[:, 3], gross))
 
 
-def _align_pair(moving: Array, fixed: Array, axes: Axes, sites: frozenset[str], noise: float) -> tuple[Array, Array]:
-    """The frequency, phase and log gain of `moving`, and their Fisher information."""
-    band = axes.band(*BAND_PPM)
-    baseline = smooth_basis(axes, *BAND_PPM, 0.6)
-    target = band_spectrum(fixed, axes, band)
-    tallest = np.abs(target - baseline @ (baseline.T @ target)).max()
+def _decay(axes: Axes) -> Array:
+    return np.exp(-np.pi * NARROW_LINE_HZ * axes.width_scale * axes.time_s)
+
+
+def _tallest(fid: Array, axes: Axes) -> float:
+    spectrum = band_spectrum(fid, axes, axes.band(*BAND_PPM))
+    return float(np.abs(without(smooth_basis(axes, *BAND_PPM, BASELINE_SPACING_PPM), spectrum)).max())
+
+
+def _edited_lines(fid: Array, axes: Axes, sites: frozenset[str]) -> Array:
+    """FIDs of lines all over the edited regions, each as tall as editing may make it."""
     regions = [region for site in sorted(sites) for region in EDITED_REGIONS[site]]
-    lines = np.array([(ppm, share) for low, high, share in regions for ppm in np.arange(low, high, 0.025)])
-    decay = np.exp(-np.pi * 4.5 * axes.width_scale * axes.time_s)
-    edited = band_spectrum(rotation(axes.offset_hz(lines[:, 0]), axes) * decay, axes, band) / decay.sum()
-    spread = max(2 * noise * np.sqrt(axes.points), 2e-3 * tallest)
-    columns = np.vstack([edited * lines[:, 1:], 1e3 * baseline.T]).T * tallest / spread
+    ppm, shares = np.array([(at, s) for low, high, s in regions for at in np.arange(low, high, LINE_SPACING_PPM)]).T
+    lines = rotation(axes.offset_hz(ppm), axes) * _decay(axes) / _decay(axes).sum()
+    return lines * shares[:, None] * _tallest(fid, axes)
+
+
+def _is_gross(estimate: Array, information: Array, axes: Axes) -> bool:
+    covariance = np.linalg.pinv(information)[2:, 2:]
+    margin = np.sqrt(abs(estimate[2:] @ np.linalg.pinv(covariance) @ estimate[2:]))
+    return bool(margin > GROSS_SD and np.any(np.abs(estimate[2:]) > GROSS * [1.0, axes.width_scale]))
+
+
+def _align_pair(moving: Array, fixed: Array, axes: Axes, allowed: Array, noise: float) -> tuple[Array, Array]:
+    """The frequency, phase, log gain and broadening of `moving`, and their Fisher information.
+
+    Where the two still disagree late in the FID, as at a spurious echo, those times are shut out and it is done again.
+    """
+    window = np.ones(axes.points)
+    for _ in range(MOST_WINDOWS):
+        estimate, information, residual = _fit_pair(moving, fixed, axes, allowed, noise, window)
+        band = axes.band(*BAND_PPM)
+        left, signal = (_power_over_time(one, axes) for one in (residual, band_spectrum(fixed * window, axes, band)))
+        expected = TOLERATED_NOISE * 4 * noise**2 * axes.points / len(residual) + TOLERATED_MISFIT**2 * signal
+        trust = np.minimum(expected / (left + 1e-300), 1.0)
+        trust = np.interp(axes.time_s, np.linspace(0, axes.duration_s, len(trust), endpoint=False), trust)
+        trust[(axes.time_s * axes.width_scale < EARLIEST_ECHO_S) | (axes.time_s > 0.9 * axes.duration_s)] = 1.0
+        if trust.min() > 0.5:
+            break
+        window = window * gaussian_filter1d(trust, SMOOTHING_S / axes.width_scale / axes.dwell_s / 2) ** 2
+    return estimate, information
+
+
+def _power_over_time(spectrum: Array, axes: Axes) -> Array:
+    step_s = axes.duration_s / len(spectrum)
+    return gaussian_filter1d(np.abs(np.fft.ifft(spectrum)) ** 2, SMOOTHING_S / axes.width_scale / step_s)
+
+
+def _fit_pair(
+    moving: Array, fixed: Array, axes: Axes, allowed: Array, noise: float, window: Array
+) -> tuple[Array, Array, Array]:
+    """Gauss-Newton steps. Gives the estimate, its information, and the spectrum that is left unexplained."""
+    band = axes.band(*BAND_PPM)
+    baseline = smooth_basis(axes, *BAND_PPM, BASELINE_SPACING_PPM)
+    tallest = _tallest(fixed, axes)
+    spread = max(2 * noise * np.sqrt(axes.points), LEAST_MISFIT * tallest)
+    columns = np.vstack([band_spectrum(allowed * window, axes, band), FREE_BASELINE * tallest * baseline.T]).T / spread
     # Woodbury's identity for the covariance of noise plus the allowed signals.
     explained = np.linalg.solve(columns.conj().T @ columns + np.eye(columns.shape[1]), columns.conj().T)
     # Late points are mostly noise, which would mimic information.
-    matched = np.minimum(1.0, 8 * decay)
-    estimate = np.zeros(3)
-    for _ in range(8):
-        moved = remove_offsets(moving, axes, estimate[0], estimate[1]) * np.exp(-estimate[2])
-        middle = (moved + fixed) / 2 * matched
-        slopes = band_spectrum(np.array([2j * np.pi * axes.time_s * middle, 1j * middle, middle]), axes, band).T
+    matched = np.minimum(1.0, 8 * _decay(axes))
+    limit = np.array([2 * axes.width_scale, 0.3, 0.15, 1.5 * axes.width_scale])
+    estimate = np.zeros(4)
+    for _ in range(MOST_STEPS):
+        factors = Balance(np.array([estimate[2], 0.0]), np.array([estimate[3], 0.0]), False).corrections(axes)
+        moved, still = window * factors * [remove_offsets(moving, axes, estimate[0], estimate[1]), fixed]
+        middle = (moved + still) / 2 * matched
+        timed = np.pi * axes.time_s * middle
+        slopes = band_spectrum(np.array([2j * timed, 1j * middle, middle, -timed]), axes, band).T
         weighted = (slopes - columns @ (explained @ slopes)).conj().T * 2 / spread**2
         information = (weighted @ slopes).real
-        step = np.linalg.pinv(information) @ (weighted @ (band_spectrum(moved, axes, band) - target)).real
-        limit = np.array([2 * axes.width_scale, 0.3, 0.1])
+        difference = band_spectrum(moved - still, axes, band)
+        step = np.linalg.pinv(information) @ (weighted @ difference).real
         estimate += np.clip(step, -limit, limit)
         if np.abs(step).max() < 1e-4:
             break
-    return estimate, information
+    return estimate, information, difference - columns @ (explained @ difference)
 
 
 def _with_priors(

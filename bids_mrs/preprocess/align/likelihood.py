@@ -5,6 +5,7 @@ import scipy.fft
 from scipy.ndimage import gaussian_filter1d
 
 from bids_mrs.numerics import noise_sd, smooth_basis, without
+from bids_mrs.preprocess.align.checking import checked
 from bids_mrs.preprocess.align.conditions import align_conditions
 from bids_mrs.preprocess.align.neighbours import borrow_from_neighbours
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means
@@ -17,12 +18,15 @@ MOST_STEPS = 10
 
 
 def align_by_likelihood(transients: Transients) -> Offsets:
-    """Fit each transient to its condition's template, pool neighbours in time, then align the conditions."""
-    offsets = transients.rough
-    if min(len(members) for members in transients.members) > 1:
-        offsets, information = _newton(transients)
-        offsets = borrow_from_neighbours(offsets, information, transients.conditions)
-    return align_conditions(transients, offsets)
+    return align_conditions(transients, transients.within or align_within_conditions(transients))
+
+
+def align_within_conditions(transients: Transients) -> Offsets:
+    """Fit each transient to its condition's template, pool neighbours in time, and check the result."""
+    if min(len(members) for members in transients.members) == 1:
+        return transients.rough
+    offsets, information = _newton(transients)
+    return checked(transients, borrow_from_neighbours(offsets, information, transients.conditions))
 
 
 def _newton(transients: Transients) -> tuple[Offsets, Array]:

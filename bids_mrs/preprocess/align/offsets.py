@@ -10,17 +10,43 @@ from bids_mrs.spectrum import Array, Axes, remove_offsets
 
 
 @dataclass(frozen=True)
+class Balance:
+    """Each condition's signal is exp(`log_gain` − π · `broadening_hz` · t) times a common one.
+
+    `gross` says that the difference is far beyond what a still subject gives.
+    """
+
+    log_gain: Array
+    broadening_hz: Array
+    gross: bool
+
+    def corrections(self, axes: Axes) -> Array:
+        """[condition, point]: factors that make the conditions alike. Their mean is 1, which bounds the noise."""
+        exponent = np.pi * self.broadening_hz[:, None] * axes.time_s - self.log_gain[:, None]
+        factors = np.exp(exponent - exponent.max(axis=0))
+        return (factors / factors.mean(axis=0)).astype(np.float32)
+
+
+@dataclass(frozen=True)
 class Offsets:
-    """Each transient's offsets. An aligner with a rejection rule of its own fills in `rejected`."""
+    """Each transient's offsets. An aligner with a rejection rule of its own fills in `rejected`.
+
+    Attributes
+    ----------
+    brought_back : the transients that had strayed from their neighbours
+    balance : how the conditions differ in size and width
+    undone : the conditions that were better left unaligned
+    """
 
     frequency_hz: Array
     phase_rad: Array
     rejected: Array | None = None
-    gain: Array | None = None
+    brought_back: Array | None = None
+    undone: tuple[int, ...] = ()
+    balance: Balance | None = None
 
     def remove_from(self, fids: Array, axes: Axes) -> Array:
-        aligned = remove_offsets(fids, axes, self.frequency_hz, self.phase_rad)
-        return aligned if self.gain is None else aligned / self.gain[:, None].astype(np.float32)
+        return remove_offsets(fids, axes, self.frequency_hz, self.phase_rad)
 
     def plus(self, frequency_hz: Array | float, phase_rad: Array | float) -> "Offsets":
         return replace(self, frequency_hz=self.frequency_hz + frequency_hz, phase_rad=wrap(self.phase_rad + phase_rad))
@@ -35,6 +61,8 @@ class Transients:
     fids : [transient, point]
     conditions : each transient's index into the scheme's conditions
     rough : the offsets that were found without knowing the conditions
+    within : the most likely offsets within each condition, if they are known already
+    remnants : FIDs of artefacts, at the size at which they may be left in a condition's mean
     """
 
     fids: Array
@@ -42,6 +70,8 @@ class Transients:
     scheme: Scheme
     conditions: Array
     rough: Offsets
+    within: Offsets | None = None
+    remnants: tuple[Array, ...] = ()
 
     def of(self, condition: int) -> Array:
         return np.flatnonzero(self.conditions == condition)

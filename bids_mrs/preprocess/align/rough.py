@@ -9,44 +9,81 @@ from bids_mrs.preprocess.align.offsets import Offsets
 from bids_mrs.spectrum import Array, Axes, band_spectrum, remove_offsets
 
 BAND_PPM = (1.55, 4.1)
+LIPID_FREE_PPM = (2.65, 4.1)
+BASELINE_SPACING_PPM = 0.35
+VIEWED_S = 0.25  # at 3 T, like the next
+WINDOW_DECAY_S = 0.12
 REACH_PPM = 0.6
+TURNS = 4
+NEIGHBOURS = 9
+NEAR_PPM = 0.06
 JUMP_LOG_ODDS = 6.0  # the evidence that a transient needs to stray from its neighbours
+# A transient was thrown if the lipid-free band fits this much better, and by this log-likelihood, at other offsets.
+THROWN_MATCH = 0.75
+THROWN_LOG_ODDS = 12.0
+MOST_THROWN_SHARE = 0.02
 
 
-def align_roughly(fids: Array, axes: Axes) -> Offsets:
-    """Match each transient to a template that grows from the most typical one."""
+def align_roughly(fids: Array, axes: Axes, calm: Array | None = None) -> Offsets:
+    """Align on all singlets, unless creatine and choline show that lipid has led that astray.
+
+    `calm` weighs each time, to shut out spurious echoes.
+    """
     if len(fids) == 1:
         return Offsets(np.zeros(1), np.zeros(1))
-    short = axes.truncated(0.25 / axes.width_scale)
-    window = np.exp(-short.time_s * axes.width_scale / 0.12).astype(np.float32)
-    spectra = band_spectrum(fids[:, : short.points] * window, short, short.band(*BAND_PPM))
-    spectra = without(smooth_basis(short, *BAND_PPM, 0.35), spectra)
-    signals = scipy.fft.ifft(spectra)
-    size = np.linalg.norm(signals, axis=1, keepdims=True)
-    signals *= np.minimum(np.median(size) / size, 1.0)  # no wild transient may dominate the template
-    count = signals.shape[1]
-    narrow = Axes(count, short.duration_s / count, axes.frequency_mhz)
-    noise_power = 2 * noise_sd(fids[:16], axes) ** 2 * short.points / count * 0.5
+    short = axes.truncated(VIEWED_S / axes.width_scale)
+    window = np.exp(-short.time_s * axes.width_scale / WINDOW_DECAY_S).astype(np.float32)
+    viewed = fids[:, : short.points] * (window if calm is None else window * calm[: short.points])
+    noise = noise_sd(fids[:16], axes)
+    wide, lipid_free = (_Band(viewed, short, band_ppm, noise) for band_ppm in (BAND_PPM, LIPID_FREE_PPM))
+    first, second = wide.align(), lipid_free.align()
+    got, best = lipid_free.match(first), lipid_free.match(second)
+    thrown = (got < THROWN_MATCH * best) & (best**2 - got * np.abs(got) > THROWN_LOG_ODDS * lipid_free.noise_power)
+    return second if thrown.mean() > MOST_THROWN_SHARE else first
 
-    power = np.abs(spectra) / np.linalg.norm(spectra, axis=1, keepdims=True)
-    template = signals[np.argmax(power**2 @ np.median(power, axis=0) ** 2)]
-    lags = scipy.fft.next_fast_len(4 * count)
-    lag_hz = np.fft.fftfreq(lags, narrow.dwell_s)
-    for turn in range(4):
-        correlation = np.abs(scipy.fft.fft(signals * template.conj(), lags)) ** 2
-        evidence = correlation / max(noise_power * np.sum(np.abs(template) ** 2), 1e-9 * correlation.max())
-        evidence[:, np.abs(lag_hz) > REACH_PPM * axes.frequency_mhz] = 0
-        best = np.argmax(evidence, axis=1)
-        if turn and len(fids) > 8:
-            neighbours_hz = median_filter(lag_hz[best], 9, mode="mirror")
-            near = np.abs(lag_hz - neighbours_hz[:, None]) < 0.06 * axes.frequency_mhz
-            best = np.argmax(evidence + JUMP_LOG_ODDS * near, axis=1)
-        frequency_hz = lag_hz[best] + (peak_position(correlation, best) - best) * lag_hz[1]
-        moved = remove_offsets(signals, narrow, frequency_hz)
-        phase_rad = np.angle(moved @ template.conj())
-        centre_hz = np.median(frequency_hz)
-        template = remove_offsets(moved, narrow, -centre_hz, phase_rad).mean(axis=0)
-    return Offsets(frequency_hz - centre_hz, phase_rad.astype(float))
+
+class _Band:
+    """The transients within one band, as short FIDs without their baseline."""
+
+    def __init__(self, fids: Array, short: Axes, band_ppm: tuple[float, float], noise: float) -> None:
+        spectra = band_spectrum(fids, short, short.band(*band_ppm))
+        spectra = without(smooth_basis(short, *band_ppm, BASELINE_SPACING_PPM), spectra)
+        signals = scipy.fft.ifft(spectra)
+        size = np.linalg.norm(signals, axis=1, keepdims=True)
+        self.signals = signals * np.minimum(np.median(size) / size, 1.0)  # no wild transient may dominate the template
+        count = signals.shape[1]
+        self.axes = Axes(count, short.duration_s / count, short.frequency_mhz)
+        self.noise_power = noise**2 * short.points / count  # of a complex point, about halved by the window
+        shapes = np.abs(spectra) / np.linalg.norm(spectra, axis=1, keepdims=True)
+        self.most_typical = int(np.argmax(shapes**2 @ np.median(shapes, axis=0) ** 2))
+
+    def align(self) -> Offsets:
+        """Match each transient to a template that grows from the most typical one."""
+        signals, mhz = self.signals, self.axes.frequency_mhz
+        template = signals[self.most_typical]
+        lags = scipy.fft.next_fast_len(4 * self.axes.points)
+        lag_hz = np.fft.fftfreq(lags, self.axes.dwell_s)
+        for turn in range(TURNS):
+            correlation = np.abs(scipy.fft.fft(signals * template.conj(), lags)) ** 2
+            evidence = correlation / max(self.noise_power * np.sum(np.abs(template) ** 2), 1e-9 * correlation.max())
+            evidence[:, np.abs(lag_hz) > REACH_PPM * mhz] = 0
+            best = np.argmax(evidence, axis=1)
+            if turn and len(signals) >= NEIGHBOURS:
+                neighbours_hz = median_filter(lag_hz[best], NEIGHBOURS, mode="mirror")
+                near = np.abs(lag_hz - neighbours_hz[:, None]) < NEAR_PPM * mhz
+                best = np.argmax(evidence + JUMP_LOG_ODDS * near, axis=1)
+            frequency_hz = lag_hz[best] + (peak_position(correlation, best) - best) * lag_hz[1]
+            moved = remove_offsets(signals, self.axes, frequency_hz)
+            phase_rad = np.angle(moved @ template.conj())
+            centre_hz = np.median(frequency_hz)
+            template = remove_offsets(moved, self.axes, -centre_hz, phase_rad).mean(axis=0)
+        return Offsets(frequency_hz - centre_hz, phase_rad.astype(float))
+
+    def match(self, offsets: Offsets) -> Array:
+        """How much of the mean signal each transient holds under these offsets."""
+        moved = offsets.remove_from(self.signals, self.axes)
+        mean = moved.mean(axis=0)
+        return (moved @ mean.conj()).real / np.linalg.norm(mean)
 
 
 def polarity_only(fids: Array, axes: Axes) -> Offsets:

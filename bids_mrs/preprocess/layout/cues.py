@@ -4,17 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.optimize import nnls
 
 from bids_mrs.editing import Scheme
 from bids_mrs.messages import InputError
-from bids_mrs.numerics import robust_sd, stack_parts
+from bids_mrs.numerics import robust_sd, stack_parts, strong_components, without
 from bids_mrs.preprocess.layout.patterns import half_difference
 from bids_mrs.preprocess.reference import MATCH_BAND_PPM, match_linewidth_hz, matching_spectra
 from bids_mrs.spectrum import Array, Axes, Basis, band_spectrum
 
-# Gives the signals that a scheme would produce in this scan.
-Predictor = Callable[[Scheme], Basis]
+# Gives the signals that a scheme would produce in this scan, to so many points.
+Predictor = Callable[[Scheme, int], Basis]
 
 SIGNIFICANT_SD = 6.0
 LEAST_SATURATION = 0.12
@@ -43,6 +44,17 @@ class Cues:
         self.mean_noise = self.noise / np.sqrt(len(aligned))
         self.water = np.linalg.norm(band_spectrum(aligned, self.short, self.short.band(4.5, 4.9)), axis=1)
         self._models: dict[str, dict[str, Array]] = {}
+        self._unstable, self._discount = self.spectra[:0], np.zeros(0)
+
+    def learn_artefacts(self, patterns: Array) -> None:
+        """Find what varies between the transients in none of these patterns, so that weak cues can discount it."""
+        span = orth(np.vstack([np.ones(len(self.spectra)), patterns]).T)
+        residuals = without(span, self.spectra.T).T
+        self._unstable, variances = strong_components(residuals, 2 * self.noise**2, span.shape[1])
+        self._discount = 1 - np.sqrt(2 * self.noise**2 / variances)
+
+    def _steadied(self, spectra: Array) -> Array:
+        return spectra - (spectra @ self._unstable.conj().T * self._discount) @ self._unstable
 
     def _within(self, low_ppm: float, high_ppm: float) -> Array:
         return (self.ppm > low_ppm) & (self.ppm < high_ppm)
@@ -69,8 +81,10 @@ class Cues:
 
     def _require_regular(self, signs: Array, spectra: Array, contrast: Array) -> None:
         """A lost transient shifts the pattern of all that follow, and averaging would hide it."""
-        score = ((spectra - spectra.mean(axis=0)) @ contrast.conj()).real
-        noise = self.noise * np.linalg.norm(contrast)
+        projection = (spectra - spectra.mean(axis=0)) @ contrast.conj()
+        score = projection.real
+        # Lipid comes in any phase, so the imaginary part shows how far it moves the score.
+        noise = max(self.noise * np.linalg.norm(contrast), *(projection.imag[signs == s].std() for s in (1, -1)))
         contrary = score * signs < -max(2.5 * noise, 0.4 * np.median(np.abs(score)))
         if contrary.mean() > 0.06 and contrary.sum() > 1:
             raise InputError(
@@ -83,7 +97,7 @@ class Cues:
     def stirred(self, patterns: Array) -> Array:
         """The few patterns that most change the signals that any scheme edits."""
         regions = self._within(1.2, 1.45) | self._within(2.2, 3.0) | self._within(3.85, 4.0)
-        contrasts = half_difference(patterns, self.spectra[:, regions]) / self.mean_noise
+        contrasts = self._steadied(half_difference(patterns, self.spectra))[:, regions] / self.mean_noise
         excess = (np.sum(np.abs(contrasts) ** 2, axis=1) / 2 - regions.sum()) / np.sqrt(regions.sum())
         excess = np.maximum(excess, [abs(self.water_evidence(pattern)) / 4 for pattern in patterns])
         order = np.argsort(-excess, kind="stable")[:3]
@@ -106,16 +120,20 @@ class Cues:
         models = self._model_spectra(scheme)
         contrast = half_difference(signs, self.spectra).astype(complex)
         usable = ~self._within(1.75, 2.2) if len(scheme.conditions) == 4 else np.ones(len(self.ppm), bool)
-        # What is left of the misalignment is no evidence either way.
-        artefacts = np.array([1j * self.mean, np.gradient(self.mean)])[:, usable]
+        # What is left of the misalignment is no evidence either way, nor is a change of gain or linewidth.
+        slope = np.gradient(self.mean)
+        artefacts = self._steadied(np.array([1j * self.mean, slope, self.mean, 1j * slope, np.gradient(slope)]))[
+            :, usable
+        ]
         basis = np.linalg.qr(stack_parts(artefacts).T)[0]
 
         def clean(values: Array) -> Array:
-            parts = stack_parts(values[..., usable])
+            parts = stack_parts(self._steadied(values)[..., usable])
             return parts - parts @ basis @ basis.T
 
-        columns = np.hstack([SUM_WEIGHT * stack_parts(models["sum"]), clean(models[list(scheme.combinations)[-1]])])
-        target = np.concatenate([SUM_WEIGHT * stack_parts(self.mean), clean(contrast)])
+        sums, total = (SUM_WEIGHT * stack_parts(self._steadied(one)) for one in (models["sum"], self.mean))
+        columns = np.hstack([sums, clean(models[list(scheme.combinations)[-1]])])
+        target = np.concatenate([total, clean(contrast)])
         split = 2 * len(self.ppm)
         amounts, misfit = nnls(columns.T, target)
         unedited = nnls(columns[:, :split].T, target[:split])[1] ** 2 + np.sum(target[split:] ** 2)
@@ -125,7 +143,7 @@ class Cues:
 
     def _model_spectra(self, scheme: Scheme) -> dict[str, Array]:
         if scheme.name not in self._models:
-            signals = self.predict(scheme).signals
+            signals = self.predict(scheme, self.axes.points).signals
             width_hz = match_linewidth_hz(self.aligned.mean(axis=0), self.axes, signals["sum"])
             decay = np.exp(-np.pi * width_hz * self.axes.time_s)
             self._models[scheme.name] = {name: matching_spectra(s * decay, self.axes) for name, s in signals.items()}

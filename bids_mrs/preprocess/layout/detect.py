@@ -106,6 +106,8 @@ def _from_data(cues: Cues, slots: list[Array], allowed: tuple[Scheme, ...], meta
     claimed = [scheme for scheme in metadata.schemes if scheme in allowed]
     stated = _stated_patterns(metadata, slots)
     patterns = np.unique(np.vstack([candidate_patterns(slots), *stated]), axis=0) if count > 1 else np.empty((0, 1))
+    if len(patterns):
+        cues.learn_artefacts(patterns)
     first = cues.saturation_at_1p9(patterns) if len(patterns) else None
     if first:
         plain = next((s for s in (*claimed, MEGA_GABA, MEGA_GABA_MM) if s in allowed and _is_gaba_mega(s)), None)

@@ -1,0 +1,104 @@
+"""Removing the artefacts that only a model of the metabolites can tell from signal.
+
+The averages are fitted; what the fit leaves is searched for steady echoes and for unequal gain between conditions;
+and whatever is found joins the model. In the end its fitted share is subtracted, so that every later step sees clean
+spectra. Its uncertainty stays in the standard errors.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bids_mrs.fit.echoes import find_echoes
+from bids_mrs.fit.estimates import Fit
+from bids_mrs.preprocess.pipeline import Preprocessed
+from bids_mrs.spectrum import Array, Remnant, Spectra, hadamard_matrix
+
+MOST_SEARCHES = 3
+# Most scans have equal gain. In the others, a difference holds a share of the sum with this SD: ON is 3% off OFF.
+UNEQUAL_GAIN_ODDS = 0.1
+UNEQUAL_GAIN_SD = 0.015
+NOTABLE_PROBABILITY = 0.05
+# An echo on the singlets misleads the alignment of the conditions: SDs of what that leaves, in radians and Hz.
+MISALIGNED_RAD = 0.02
+MISALIGNED_HZ = 0.3
+# What may be left after a gross difference between conditions was evened out: the SDs of a polynomial in time over
+# a typical decay at 3 T, which multiplies the signals.
+IMBALANCE_SDS = (0.05, 0.05, 0.005)
+TYPICAL_DECAY_S = 0.1
+
+
+def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[[Spectra], Fit]) -> tuple[Preprocessed, Fit]:
+    """The scan without its artefacts, and its fit."""
+    axes = prepared.spectra.axes
+    has_echo = any(one.time_s for one in prepared.artefacts)
+    prepared = _doubting(prepared, _misalignment(prepared.spectra)) if has_echo else prepared
+    fit = fit_spectra(prepared.spectra)
+    if prepared.uneven and fit.model_fids:
+        prepared = _doubting(prepared, _imbalance(_by_condition(fit.model_fids, prepared.spectra), prepared.spectra))
+        fit = fit_spectra(prepared.spectra)
+    for search in range(MOST_SEARCHES):
+        if not (echoes := find_echoes(prepared.spectra, fit.model_fids)):
+            break
+        remnants = _misalignment(prepared.spectra) if search == 0 and not has_echo else ()
+        for echo in echoes:
+            remnants += echo.remnants(prepared.spectra, f"echo {len(prepared.artefacts)}")
+            prepared = replace(prepared, artefacts=[*prepared.artefacts, echo.described(axes)])
+        prepared = _doubting(prepared, remnants).less(np.sum([echo.fids(axes) for echo in echoes], axis=0))
+        fit = fit_spectra(prepared.spectra)
+    if gain_sds := _gain_sds(fit):
+        leaks = tuple(Remnant(f"gain in {key}", sd * prepared.spectra.leak_into(key)) for key, sd in gain_sds.items())
+        prepared = _doubting(prepared, leaks)
+        fit = fit_spectra(prepared.spectra)
+        for key, sd in gain_sds.items():
+            share = sd * fit.remnant_amounts.get(f"gain in {key}", 0.0)
+            signs = np.array(prepared.spectra.scheme.combinations[key])
+            prepared = replace(prepared, gains=prepared.gains * (1 + share * signs))
+    if not fit.remnant_fids:
+        return prepared, fit
+    return prepared.less(_by_condition(fit.remnant_fids, prepared.spectra)), fit.without_remnants()
+
+
+def _by_condition(combinations: dict[str, Array], spectra: Spectra) -> Array:
+    fids = np.array([combinations.get(key, np.zeros(spectra.axes.points)) for key in spectra.combinations])
+    return hadamard_matrix(spectra.scheme)[: len(fids)].T @ fids
+
+
+def _imbalance(models: Array, spectra: Spectra) -> tuple[Remnant, ...]:
+    """Made from the fitted signals: the measured ones share their noise with the differences, which would bias this."""
+    decays = spectra.axes.time_s * spectra.axes.width_scale / TYPICAL_DECAY_S
+    fading = models * spectra.axes.signal_window
+    return tuple(
+        Remnant(f"imbalance {contrast}, order {power}", sd * decays**power * signs[:, None] * fading)
+        for contrast, signs in enumerate(hadamard_matrix(spectra.scheme)[1:])
+        for power, sd in enumerate(IMBALANCE_SDS)
+    )
+
+
+def _doubting(prepared: Preprocessed, remnants: tuple[Remnant, ...]) -> Preprocessed:
+    return replace(prepared, spectra=replace(prepared.spectra, remnants=prepared.spectra.remnants + remnants))
+
+
+def _misalignment(spectra: Spectra) -> tuple[Remnant, ...]:
+    turns = {"phase": 1j * MISALIGNED_RAD, "frequency": 2j * np.pi * MISALIGNED_HZ * spectra.axes.time_s}
+    return tuple(
+        Remnant(f"{name} in {key}", turn * spectra.leak_into(key))
+        for key in list(spectra.combinations)[1:]
+        for name, turn in turns.items()
+    )
+
+
+def _gain_sds(fit: Fit) -> dict[str, float]:
+    """For each difference that may hold some of the sum, a prior SD of that share.
+
+    It is chosen so that the fit keeps the measured share in proportion to the probability that the gain is unequal.
+    """
+    sds = {}
+    for key, (share, error) in fit.leaks.items():
+        spread = np.hypot(error, UNEQUAL_GAIN_SD)
+        log_evidence = np.log(error / spread) + share**2 / 2 * (1 / error**2 - 1 / spread**2)
+        odds = UNEQUAL_GAIN_ODDS * np.exp(min(log_evidence, 50.0))
+        if odds / (1 + odds) > NOTABLE_PROBABILITY:
+            sds[key] = float(min(error * np.sqrt(odds), max(UNEQUAL_GAIN_SD, abs(share))))
+    return sds

@@ -1,0 +1,168 @@
+"""Making a FID start at the top of its echo.
+
+A FID whose top lies τ after its first sample has the first-order phase exp(−2πi f τ). There are three sources for τ:
+the metadata; a quiet stretch at the start, left by a digital filter; and the phases of the metabolites.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.optimize import nnls
+
+from bids_mrs.messages import InputError
+from bids_mrs.numerics import noise_sd, stack_parts
+from bids_mrs.preprocess.reference import MATCH_BAND_PPM, matching_spectra, singlet_tops
+from bids_mrs.spectrum import Array, Axes, Scan, remove_offsets
+
+LONGEST_FILTER = 300  # samples; Bruker's filters take about 68 to 77
+SAMPLED_TRANSIENTS = 16
+# A filter's lead-in is this quiet, in power, beside what follows it; or it is no more than a few times the noise.
+QUIET_SHARE = 0.01
+QUIET_OVER_NOISE = 2.0
+STEP_SAMPLES = 4  # a filter's step rises within these, unlike a spurious echo
+# The tops that are searched, at 3 T: from a start that is late by two samples to one that is early by twenty.
+SEARCHED_S = (-0.001, 0.01)
+COARSE_STEP_S = 0.0001
+# At 3 T this is 18° a ppm. The fit's own first-order phase measures a smaller delay better, and takes it up.
+NEGLIGIBLE_S = 0.0004
+SINGLETS_AGREE_RAD = 0.2
+TRIED_WIDTHS_HZ = (4.0, 8.0, 13.0)  # at 3 T
+LEAST_IMPROVEMENT = 0.8  # the misfit at the new top, over that at the first sample
+MIRRORED_SAMPLES = 32  # put before a FID, so that shifting it by a fraction of a sample does not make it ring
+WHOLE_SAMPLE = 0.03  # a top this near a sample is taken to lie on it
+
+
+def stated_top(scan: Scan) -> float | None:
+    """In samples, from AcquisitionStartTime, which is negative when sampling begins before the echo."""
+    start_s = scan.acquisition.start_time_s
+    if not start_s:
+        return None
+    if not -0.25 * scan.axes.duration_s < start_s < -5 * SEARCHED_S[0]:
+        raise InputError(f"AcquisitionStartTime is {start_s:g} s, which is not plausible. Give it in seconds.")
+    return -start_s / scan.axes.dwell_s
+
+
+def filter_delay(scan: Scan) -> int:
+    """The samples of near silence before the signal sets in at a step."""
+    sample = scan.fids[:: max(len(scan.fids) // SAMPLED_TRANSIENTS, 1)]
+    sample = sample[np.isfinite(sample).all(axis=(1, 2))]
+    if not sample.any():
+        return 0
+    searched = sample[..., : min(LONGEST_FILTER, scan.axes.points // 3)].astype(complex)
+    power = np.mean(np.abs(searched) ** 2, axis=(0, 1))
+    ahead = sliding_window_view(power, 2 * STEP_SAMPLES).max(axis=1)
+    noise_power = 2 * noise_sd(sample[:, 0].astype(complex), scan.axes) ** 2
+    # A band-limited step passes through half its height, and so a quarter of its power, at the top itself.
+    for onset in np.flatnonzero(power[: len(ahead)] > 0.2 * np.maximum(ahead, 0.1 * power.max()))[:1]:
+        lead = np.median(power[:onset]) if onset >= 2 else np.inf
+        is_quiet = lead < max(QUIET_SHARE * ahead[onset], min(QUIET_OVER_NOISE * noise_power, 0.3 * ahead[onset]))
+        is_step = power[max(onset - STEP_SAMPLES, 0)] < 0.5 * power[onset]
+        return int(onset) if is_quiet and is_step else 0
+    return 0
+
+
+def water_top(water: Scan, scan_top_s: float) -> float:
+    """In samples. Water has one line, so only its rise and fall can show the top; the scan's is taken if they agree."""
+    usable = water.fids[np.isfinite(water.fids).all(axis=(1, 2))]
+    searched = int(SEARCHED_S[1] / water.axes.dwell_s) + 2 * STEP_SAMPLES
+    if not usable.any():
+        return 0.0
+    size = np.log(np.mean(np.abs(usable[..., :searched].astype(complex)) ** 2, axis=(0, 1)) + 1e-300)
+    expected = scan_top_s / water.axes.dwell_s
+    if expected < 2:
+        # Receiver filters distort the first two samples, so so small a delay cannot be seen.
+        own = _rise(size)
+        return expected if own is None else own
+    split = int(expected)
+    before, after = (np.polyfit(np.arange(len(part)), part, 1)[0] for part in (size[: split + 1], size[split + 1 :]))
+    own = _rise(size)
+    if own is not None and abs(own - expected) > 2:
+        return own
+    return expected if before > 0.5 * after else 0.0
+
+
+def _rise(size: Array) -> float | None:
+    """Where a steady rise over several samples ends."""
+    top = int(np.argmax(size))
+    steps = np.diff(size[1 : top + 1])
+    if len(steps) < 2 or top > len(size) - STEP_SAMPLES or np.any(steps <= 0) or np.any(np.diff(size[top:][:4]) > 0):
+        return None
+    return float(top)
+
+
+def top_from_phases(fid: Array, axes: Axes, models: Callable[[], list[Array]]) -> float:
+    """In seconds: the delay at which positive amounts of the model FIDs fit best. 0 unless that is clearly better."""
+    tops = singlet_tops(fid, axes)
+    if len(tops.values) < 2 or np.abs(np.angle(tops.values / tops.values[0])).max() < SINGLETS_AGREE_RAD:
+        return 0.0
+    short = axes.truncated(0.3 / axes.width_scale)
+    frequency_hz = short.offset_hz(short.ppm[short.band(*MATCH_BAND_PPM)])
+    spectrum = matching_spectra(remove_offsets(fid, axes, tops.frequency_hz), axes)
+    step_s = COARSE_STEP_S / axes.width_scale
+    delays_s = step_s * np.arange(round(SEARCHED_S[0] / COARSE_STEP_S), round(SEARCHED_S[1] / step_s) + 1)
+    turned = spectrum * np.exp(2j * np.pi * delays_s[:, None] * frequency_hz)
+    decays = np.exp(-np.pi * np.array(TRIED_WIDTHS_HZ)[:, None, None] * axes.width_scale * short.time_s)
+    trials = [
+        _best_delay(turned, delays_s, stack_parts(columns).T)
+        for signals in models()
+        for columns in matching_spectra(signals[:, : short.points] * decays, axes)
+    ]
+    misfit, delay_s, _ = min(trials)
+    undelayed = min(trial[2] for trial in trials)
+    is_clear = misfit < LEAST_IMPROVEMENT * undelayed and abs(delay_s) * axes.width_scale > NEGLIGIBLE_S
+    return delay_s if is_clear else 0.0
+
+
+def _best_delay(turned: Array, delays_s: Array, columns: Array) -> tuple[float, float, float]:
+    """The least misfit, its delay, and the misfit with no delay.
+
+    With amounts of any sign, the best zero-order phase has a closed form. That picks the few delays to try properly.
+    """
+    span = np.linalg.qr(columns)[0]
+    in_phase, quadrature = stack_parts(turned) @ span, stack_parts(-1j * turned) @ span
+    both = in_phase + 1j * quadrature
+    asymmetry = np.sum(both**2, axis=1)
+    explained = np.sum(np.abs(both) ** 2, axis=1) + np.abs(asymmetry)
+
+    def misfit(index: int) -> float:
+        phased = stack_parts(turned[index] * np.exp(-0.5j * np.angle(asymmetry[index])))
+        return float(min(nnls(columns, sign * phased, maxiter=50 * columns.shape[1])[1] for sign in (1, -1)) ** 2)
+
+    peaks = 1 + np.flatnonzero((explained[1:-1] >= explained[:-2]) & (explained[1:-1] > explained[2:]))
+    undelayed = misfit(int(np.argmin(np.abs(delays_s))))
+    if not len(peaks):
+        return undelayed, 0.0, undelayed
+    least, best = min((misfit(index), index) for index in peaks[np.argsort(-explained[peaks])[:4]])
+    left, top, right = explained[best - 1 : best + 2]
+    between = 0.5 * (left - right) / (left - 2 * top + right)
+    return least, float(delays_s[best] + between * (delays_s[1] - delays_s[0])), undelayed
+
+
+def from_top(scan: Scan, top: float) -> Scan:
+    """The scan from `top` on, which is in samples, and negative if sampling began late."""
+    whole = round(top)
+    if abs(top - whole) < WHOLE_SAMPLE and whole >= 0:
+        fids = scan.fids[..., whole:]
+    else:
+        added = MIRRORED_SAMPLES + max(-whole, 0)
+        kept = slice(added + whole, added + scan.axes.points - 1)
+        fids = np.array([_shifted(_extended(one, added), top - whole)[:, kept] for one in scan.fids])
+    acquisition = replace(scan.acquisition, start_time_s=None)
+    return replace(scan, fids=fids, axes=scan.axes.resized(fids.shape[-1]), acquisition=acquisition)
+
+
+def _extended(fids: Array, added: int) -> Array:
+    """[coil, point], with a mirror image in front, as the rising side of an echo is. It fades in from nothing."""
+    mirrored = fids[:, added:0:-1].conj() * np.exp(2j * np.angle(fids[:, :1])).astype(fids.dtype)
+    fading = MIRRORED_SAMPLES - STEP_SAMPLES
+    mirrored[:, :fading] *= np.sin(np.linspace(0, np.pi / 2, fading)) ** 2
+    return np.hstack([mirrored, fids])
+
+
+def _shifted(fids: Array, fraction: float) -> Array:
+    length = scipy.fft.next_fast_len(fids.shape[-1] + MIRRORED_SAMPLES)
+    turn = np.exp(2j * np.pi * np.fft.fftfreq(length) * fraction).astype(fids.dtype)
+    return scipy.fft.ifft(scipy.fft.fft(fids, length) * turn)
