@@ -225,7 +225,10 @@ class Engine:
         residual = state.residual[: whitened.shape[1]]
         pull = np.r_[self.priors.T @ self.priors @ state.amplitudes, self.precision * theta]
         gradient = (whitened @ residual - pull)[free]
-        terms = self._whiten(self.signal.observe(np.stack(list(self.signal.leaks.values()), axis=1)), self.metrics)
+        leaks = self.signal.observe(np.stack(list(self.signal.leaks.values()), axis=1))
+        if self.signal.keys[0] == "sum":  # the fitted sum is free of the noise and the artefacts in the measured one
+            leaks = leaks.any(axis=-1, keepdims=True) * (state.amplitudes @ state.at.columns[0])
+        terms = self._whiten(leaks, self.metrics)
         overlap = terms @ whitened[free].T
         absorbed = overlap @ _inverse(information[np.ix_(free, free)])
         precision = np.maximum(np.sum(terms**2, axis=1) - np.sum(absorbed * overlap, axis=1), 1e-12)

@@ -45,7 +45,7 @@ class SignalModel:
         model: Model,
         width_hz: float,
     ) -> None:
-        self.axes, self.model = axes, model
+        self.axes, self.model, self.keys = axes, model, keys
         self.band = axes.band(*model.band_ppm) if model.band_ppm else None
         blank = np.zeros(axes.points, complex)
         self.signals = np.array(

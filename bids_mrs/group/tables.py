@@ -13,6 +13,7 @@ from bids_mrs.io.study import StoredScan
 from bids_mrs.io.text import column_numbers
 from bids_mrs.messages import InputError
 from bids_mrs.quantify.constants import TISSUES, ConstantSet
+from bids_mrs.quantify.water import WATER_COLUMNS
 from bids_mrs.settings import Constants
 
 QUALITY_FIGURES = (
@@ -61,8 +62,18 @@ class Study:
     traits: list[str]
 
     def usable(self) -> pd.DataFrame:
-        """The rows of scans that did not fail, without macromolecule and lipid terms."""
-        return self.long[(self.long.status != "fail") & ~self.long.metabolite.str.match("MM|Mac|Lip|H2O")]
+        """The rows of scans that did not fail, without macromolecule and lipid terms or values from doubtful water."""
+        rows = self.long[(self.long.status != "fail") & ~self.long.metabolite.str.match("MM|Mac|Lip|H2O")].copy()
+        by_water = [name for name in rows if name.startswith((*WATER_COLUMNS, "alpha_group"))]
+        rows.loc[rows.scan.isin(self.doubtful_water()), by_water] = np.nan
+        return rows
+
+    def doubtful_water(self) -> list[str]:
+        """The scans that have water, but vouch for no value from it although some ratios are sound."""
+        by_scan = [self.long.scan]
+        has_water = self.long.water_reliable.notna().groupby(by_scan).any()
+        sound, vouched = (self.long[name].eq(True).groupby(by_scan).any() for name in ("reliable", "water_reliable"))
+        return list(has_water.index[has_water & sound & ~vouched])
 
 
 def build_study(stored: list[StoredScan], traits: list[Traits]) -> Study:

@@ -32,6 +32,7 @@ METABOLITE_COLUMNS = {
     "reliable": _column(
         "false if the scan failed, the error passes half the value, or a rule in the quality record applies."
     ),
+    "water_reliable": _column("false if the water-referenced columns are in doubt; n/a without water."),
 }
 TRANSIENT_COLUMNS = {
     "condition": _column("The editing condition, named for what it edits; n/a for an empty or water transient."),

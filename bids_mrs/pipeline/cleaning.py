@@ -36,7 +36,9 @@ def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[[Spectra], Fit])
     prepared = _doubting(prepared, _misalignment(prepared.spectra)) if has_echo else prepared
     fit = fit_spectra(prepared.spectra)
     if prepared.uneven and fit.model_fids:
-        prepared = _doubting(prepared, _imbalance(_by_condition(fit.model_fids, prepared.spectra), prepared.spectra))
+        prepared = _doubting(
+            prepared, _imbalance(_by_condition(fit.without_remnants().model_fids, prepared.spectra), prepared.spectra)
+        )
         fit = fit_spectra(prepared.spectra)
     for search in range(MOST_SEARCHES):
         if not (echoes := find_echoes(prepared.spectra, fit.model_fids)):
@@ -48,13 +50,13 @@ def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[[Spectra], Fit])
         prepared = _doubting(prepared, remnants).less(np.sum([echo.fids(axes) for echo in echoes], axis=0))
         fit = fit_spectra(prepared.spectra)
     if gain_sds := _gain_sds(fit):
-        leaks = tuple(Remnant(f"gain in {key}", sd * prepared.spectra.leak_into(key)) for key, sd in gain_sds.items())
+        total, signs_of = fit.without_remnants().model_fids["sum"], prepared.spectra.scheme.combinations
+        leaks = tuple(Remnant(f"gain in {key}", sd * np.outer(signs_of[key], total)) for key, sd in gain_sds.items())
         prepared = _doubting(prepared, leaks)
         fit = fit_spectra(prepared.spectra)
         for key, sd in gain_sds.items():
             share = sd * fit.remnant_amounts.get(f"gain in {key}", 0.0)
-            signs = np.array(prepared.spectra.scheme.combinations[key])
-            prepared = replace(prepared, gains=prepared.gains * (1 + share * signs))
+            prepared = replace(prepared, gains=prepared.gains * (1 + share * np.array(signs_of[key])))
     if not fit.remnant_fids:
         return prepared, fit
     return prepared.less(_by_condition(fit.remnant_fids, prepared.spectra)), fit.without_remnants()

@@ -16,7 +16,8 @@ from bids_mrs.pipeline.resampling import bootstrap_errors, timecourse
 from bids_mrs.pipeline.tissue import Tissue
 from bids_mrs.preprocess.layout.detect import describe
 from bids_mrs.quality.measures import measure
-from bids_mrs.quality.verdict import check_limits, check_results, is_reliable
+from bids_mrs.quality.repairs import repairs
+from bids_mrs.quality.verdict import check_limits, check_results, is_reliable, is_water_reliable
 from bids_mrs.quantify.constants import ConstantSet
 from bids_mrs.quantify.table import References, Row, WaterScale, calibration_lines, table_rows
 from bids_mrs.quantify.water import Timing
@@ -63,22 +64,27 @@ def quantify(
 
     figures = measure(prepared, analysis.fits, linewidth_hz(analysis.fits["peaks"]))
     scheme_known = prepared.lobes_ppm is not None or settings.scheme not in (None, "mega")
-    findings, unreliable = check_results(
+    findings = check_results(
         rows, figures, prepared.layout.scheme, scan.axes, scheme_known, scan.acquisition.require_echo_time_s()
     )
+    repaired, repair_messages = repairs(prepared, analysis.fits.get("lcm"))
     messages = [
+        *check_limits(figures, settings.limits),
+        *findings,
         *earlier,
         *analysis.messages,
+        *repair_messages,
         *tissue.messages,
         *messages,
         *bootstrap_messages,
         *time_messages,
     ]
-    record = base_record([*check_limits(figures, settings.limits), *findings, *messages])
     for row in rows:
         row["ratio_tcr_bootstrap_se"] = errors.get((row["model"], row["metabolite"]))
-        row["reliable"] = is_reliable(row, unreliable, record["Status"])
-    return Results(rows, over_time, references, record | _description(loaded, analysis, tissue, figures, settings))
+        row["reliable"] = is_reliable(row, messages)
+        row["water_reliable"] = is_water_reliable(row, messages)
+    record = base_record(messages) | _description(loaded, analysis, tissue, figures | repaired, settings)
+    return Results(rows, over_time, references, record)
 
 
 def _step_s(loaded: LoadedScan) -> float | None:
@@ -121,7 +127,7 @@ def _references(
 
 
 def _description(
-    loaded: LoadedScan, analysis: Analysis, tissue: Tissue, figures: dict[str, float], settings: Settings
+    loaded: LoadedScan, analysis: Analysis, tissue: Tissue, figures: dict[str, Any], settings: Settings
 ) -> dict[str, Any]:
     scan, layout, water = loaded.scan, analysis.prepared.layout, analysis.prepared.water
     basis = analysis.modelling.basis.provenance if analysis.modelling else {}

@@ -10,11 +10,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.optimize import nnls
 
 from bids_mrs.messages import InputError
-from bids_mrs.numerics import noise_sd, stack_parts
-from bids_mrs.preprocess.reference import MATCH_BAND_PPM, matching_spectra, singlet_tops
+from bids_mrs.numerics import noise_sd
+from bids_mrs.preprocess.reference import matching_spectra, positive_misfit, singlet_tops
 from bids_mrs.spectrum import Array, Axes, Scan, remove_offsets
 
 LONGEST_FILTER = 300  # samples; Bruker's filters take about 68 to 77
@@ -25,12 +24,12 @@ QUIET_OVER_NOISE = 2.0
 STEP_SAMPLES = 4  # a filter's step rises within these, unlike a spurious echo
 # The tops that are searched, at 3 T: from a start that is late by two samples to one that is early by twenty.
 SEARCHED_S = (-0.001, 0.01)
-COARSE_STEP_S = 0.0001
+SEARCH_STEP_S = 0.00002
 # At 3 T this is 18° a ppm. The fit's own first-order phase measures a smaller delay better, and takes it up.
 NEGLIGIBLE_S = 0.0004
 SINGLETS_AGREE_RAD = 0.2
 TRIED_WIDTHS_HZ = (4.0, 8.0, 13.0)  # at 3 T
-LEAST_IMPROVEMENT = 0.8  # the misfit at the new top, over that at the first sample
+LEAST_IMPROVEMENT = 0.85  # the misfit at the new top, over that at the first sample
 MIRRORED_SAMPLES = 32  # put before a FID, so that shifting it by a fraction of a sample does not make it ring
 WHOLE_SAMPLE = 0.03  # a top this near a sample is taken to lie on it
 
@@ -94,51 +93,38 @@ def _rise(size: Array) -> float | None:
 
 
 def top_from_phases(fid: Array, axes: Axes, models: Callable[[], list[Array]]) -> float:
-    """In seconds: the delay at which positive amounts of the model FIDs fit best. 0 unless that is clearly better."""
+    """In seconds: a delay that brings the singlets into phase, if the model FIDs then clearly fit better; else 0."""
     tops = singlet_tops(fid, axes)
     if len(tops.values) < 2 or np.abs(np.angle(tops.values / tops.values[0])).max() < SINGLETS_AGREE_RAD:
         return 0.0
-    short = axes.truncated(0.3 / axes.width_scale)
-    frequency_hz = short.offset_hz(short.ppm[short.band(*MATCH_BAND_PPM)])
-    spectrum = matching_spectra(remove_offsets(fid, axes, tops.frequency_hz), axes)
-    step_s = COARSE_STEP_S / axes.width_scale
-    delays_s = step_s * np.arange(round(SEARCHED_S[0] / COARSE_STEP_S), round(SEARCHED_S[1] / step_s) + 1)
-    turned = spectrum * np.exp(2j * np.pi * delays_s[:, None] * frequency_hz)
-    decays = np.exp(-np.pi * np.array(TRIED_WIDTHS_HZ)[:, None, None] * axes.width_scale * short.time_s)
-    trials = [
-        _best_delay(turned, delays_s, stack_parts(columns).T)
-        for signals in models()
-        for columns in matching_spectra(signals[:, : short.points] * decays, axes)
-    ]
-    misfit, delay_s, _ = min(trials)
-    undelayed = min(trial[2] for trial in trials)
-    is_clear = misfit < LEAST_IMPROVEMENT * undelayed and abs(delay_s) * axes.width_scale > NEGLIGIBLE_S
-    return delay_s if is_clear else 0.0
-
-
-def _best_delay(turned: Array, delays_s: Array, columns: Array) -> tuple[float, float, float]:
-    """The least misfit, its delay, and the misfit with no delay.
-
-    With amounts of any sign, the best zero-order phase has a closed form. That picks the few delays to try properly.
-    """
-    span = np.linalg.qr(columns)[0]
-    in_phase, quadrature = stack_parts(turned) @ span, stack_parts(-1j * turned) @ span
-    both = in_phase + 1j * quadrature
-    asymmetry = np.sum(both**2, axis=1)
-    explained = np.sum(np.abs(both) ** 2, axis=1) + np.abs(asymmetry)
-
-    def misfit(index: int) -> float:
-        phased = stack_parts(turned[index] * np.exp(-0.5j * np.angle(asymmetry[index])))
-        return float(min(nnls(columns, sign * phased, maxiter=50 * columns.shape[1])[1] for sign in (1, -1)) ** 2)
-
-    peaks = 1 + np.flatnonzero((explained[1:-1] >= explained[:-2]) & (explained[1:-1] > explained[2:]))
-    undelayed = misfit(int(np.argmin(np.abs(delays_s))))
+    delays_s = np.arange(SEARCHED_S[0] / axes.width_scale, SEARCHED_S[1], SEARCH_STEP_S / axes.width_scale)
+    in_phase = np.exp(2j * np.pi * np.outer(delays_s, axes.offset_hz(tops.shifts_ppm))) @ tops.values
+    agreement = np.abs(in_phase)
+    peaks = 1 + np.flatnonzero((agreement[1:-1] >= agreement[:-2]) & (agreement[1:-1] > agreement[2:]))
     if not len(peaks):
-        return undelayed, 0.0, undelayed
-    least, best = min((misfit(index), index) for index in peaks[np.argsort(-explained[peaks])[:4]])
-    left, top, right = explained[best - 1 : best + 2]
-    between = 0.5 * (left - right) / (left - 2 * top + right)
-    return least, float(delays_s[best] + between * (delays_s[1] - delays_s[0])), undelayed
+        return 0.0
+    # The phases come back into step each time NAA gains a whole turn on creatine. The other signals tell these apart.
+    misfit = _misfit_of(remove_offsets(fid, axes, tops.frequency_hz), axes, models())
+    least, best_s = min((misfit(delays_s[k], np.angle(in_phase[k])), float(delays_s[k])) for k in peaks)
+    is_clear = least < LEAST_IMPROVEMENT * misfit(0.0, np.angle(tops.values.sum()))
+    return best_s if is_clear and abs(best_s) * axes.width_scale > NEGLIGIBLE_S else 0.0
+
+
+def _misfit_of(fid: Array, axes: Axes, models: list[Array]) -> Callable[[float, float], float]:
+    """How well positive amounts of the models fit, as a function of the delay and the phase that are taken out."""
+    short = axes.truncated(0.3 / axes.width_scale)
+    frequency_hz = np.fft.fftfreq(short.points, short.dwell_s)
+    spectrum = scipy.fft.fft(fid, short.points)
+    decays = np.exp(-np.pi * np.array(TRIED_WIDTHS_HZ)[:, None, None] * axes.width_scale * short.time_s)
+    sets = [one for signals in models for one in matching_spectra(signals[:, : short.points] * decays, axes)]
+
+    def misfit(delay_s: float, phase_rad: float) -> float:
+        shifted = scipy.fft.ifft(spectrum * np.exp(2j * np.pi * delay_s * frequency_hz - 1j * phase_rad))
+        shifted[short.points - int(np.ceil(max(delay_s, 0) / short.dwell_s)) :] = 0  # what came before the top
+        turned = matching_spectra(shifted, axes)
+        return min(positive_misfit(columns, turned) for columns in sets)
+
+    return misfit
 
 
 def from_top(scan: Scan, top: float) -> Scan:

@@ -10,7 +10,12 @@ from bids_mrs.numerics import circular_mean, noise_sd
 from bids_mrs.preprocess.align.methods import ALIGNERS
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means
 from bids_mrs.preprocess.artefacts.change import Change, find_change
-from bids_mrs.preprocess.artefacts.findings import alignment_messages, change_between, change_message
+from bids_mrs.preprocess.artefacts.findings import (
+    alignment_messages,
+    change_between,
+    change_message,
+    imbalance_messages,
+)
 from bids_mrs.preprocess.artefacts.steadying import steadied, unstable_remnants
 from bids_mrs.preprocess.layout.cues import Cues, Predictor
 from bids_mrs.preprocess.layout.detect import Layout, find_layout
@@ -81,7 +86,8 @@ def preprocess(
     axes, channels, rough, start = opened.axes, opened.channels, opened.rough, opened.bearings
     unaligned = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
     aligned, noise = rough.remove_from(unaligned, axes), noise_sd(unaligned[:16], axes)
-    layout = find_layout(Cues(aligned, axes, noise, predict), channels.slots, metadata, user)
+    cues = Cues(aligned, axes, noise, predict, scan.acquisition.require_echo_time_s())
+    layout = find_layout(cues, channels.slots, metadata, user)
     scheme, conditions = layout.scheme, layout.conditions
     if len(np.unique(conditions)) < len(scheme.conditions):
         raise InputError(f"{len(aligned)} transients do not cover all conditions of {scheme.name}. Check --edit-order.")
@@ -123,6 +129,7 @@ def preprocess(
         ("Phasing", "zero order, with the shift axis referenced"),
     ]
     messages += [*channels.messages, *layout.messages, *alignment_messages(offsets, scheme)]
+    messages += imbalance_messages(offsets.balance, axes)
     return Preprocessed(
         spectra=replace(spectra, remnants=remnants),
         layout=layout,

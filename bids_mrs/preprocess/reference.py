@@ -94,9 +94,10 @@ def sharpness(fids: Array, axes: Axes, calm: Array) -> float:
 
 @dataclass(frozen=True)
 class Tops:
-    """The singlets that stand out: the first one's offset, and the complex height of each."""
+    """The singlets that stand out: the first one's offset, and the shift and complex height of each."""
 
     frequency_hz: float
+    shifts_ppm: Array
     values: Array
     creatine: bool
 
@@ -129,10 +130,12 @@ def singlet_tops(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Tops:
             position = peak_position(height[None], np.array([top]))[0]
             found.append((np.interp(position, np.arange(fine.points), fine.ppm), singlet_ppm))
     if not found:
-        return Tops(0.0, np.zeros(0, complex), False)
+        return Tops(0.0, np.zeros(0), np.zeros(0, complex), False)
     seen_ppm, true_ppm = np.array(found).T
     at_peaks = remove_offsets(fid * window, axes, axes.offset_hz(seen_ppm)).sum(axis=1)
-    return Tops(float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz), at_peaks, bool(true_ppm[0] == CREATINE_PPM))
+    return Tops(
+        float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz), true_ppm, at_peaks, bool(true_ppm[0] == CREATINE_PPM)
+    )
 
 
 def matching_spectra(fids: Array, axes: Axes) -> Array:
@@ -142,7 +145,7 @@ def matching_spectra(fids: Array, axes: Axes) -> Array:
     return without(smooth_basis(short, *MATCH_BAND_PPM, 0.4), spectra)
 
 
-def _misfit(columns: Array, spectrum: Array) -> float:
+def positive_misfit(columns: Array, spectrum: Array) -> float:
     return float(nnls(stack_parts(columns).T, stack_parts(spectrum), maxiter=50 * len(columns))[1] ** 2)
 
 
@@ -152,7 +155,7 @@ def match_linewidth_hz(fid: Array, axes: Axes, models: Array) -> float:
     widths_hz = np.array([2.0, 4.0, 6.5, 10.0]) * axes.width_scale
     return min(
         widths_hz,
-        key=lambda hz: _misfit(matching_spectra(models * np.exp(-np.pi * hz * axes.time_s), axes), spectrum),
+        key=lambda hz: positive_misfit(matching_spectra(models * np.exp(-np.pi * hz * axes.time_s), axes), spectrum),
     )
 
 
@@ -174,7 +177,7 @@ def match_models(fid: Array, axes: Axes, candidates: list[Array]) -> Bearings:
         lost = np.clip(0.85 * in_band - np.linalg.norm(spectra, axis=1) ** 2, 0, None)
         return np.array(
             [
-                min((_misfit(c, one * np.exp(-1j * rad)) + penalty, hz, rad) for rad, c in trials)
+                min((positive_misfit(c, one * np.exp(-1j * rad)) + penalty, hz, rad) for rad, c in trials)
                 for hz, one, penalty in zip(offsets_hz, spectra, lost, strict=True)
             ]
         )

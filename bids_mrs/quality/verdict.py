@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import isfinite
 
 from bids_mrs.editing import HERCULES, MEGA_GABA, MEGA_GABA_MM, UNEDITED, Scheme
-from bids_mrs.messages import Level, Message
+from bids_mrs.messages import EVERYTHING, WATER, Level, Message
 from bids_mrs.quantify.table import Row
 from bids_mrs.settings import Limits
 from bids_mrs.spectrum import MHZ_AT_3T, Axes
@@ -99,15 +99,14 @@ def check_results(
     axes: Axes,
     has_pulses: bool,
     echo_time_s: float,
-) -> tuple[list[Message], set[str]]:
-    """Messages on the numbers, and the metabolites that they make unreliable. The first model's rows are judged."""
+) -> list[Message]:
+    """Messages on the numbers. The first model's rows are judged."""
     first = {row["metabolite"]: row for row in reversed(rows)}
-    messages, unreliable = _check_references(first), set()
+    messages = _check_references(first)
     for name in ("GSH", "GABA") if axes.field_t < GABA_RESOLVED_FROM_T else ("GSH",):
         if scheme is UNEDITED and name in first:
             text = f"{name} from an unedited scan is unreliable. Use {name} editing to measure it."
-            messages.append(Message(f"{name.lower()}-unedited", text, "info"))
-            unreliable.add(name)
+            messages.append(Message(f"{name.lower()}-unedited", text, "info", (name,)))
     if scheme is MEGA_GABA and not has_pulses and echo_time_s > 0.076:
         text = "No metadata give the OFF pulse. GABA+ was assumed; if OFF lay at 1.5 ppm, use --scheme mega-gaba-mm."
         messages.append(Message("scheme-assumed", text))
@@ -117,15 +116,11 @@ def check_results(
             f"Drift moved the editing pulses by {figures['MeanOffsetHz']:.1f} Hz on average, "
             f"which biases {', '.join(biased)}."
         )
-        messages.append(
-            Message("drift-bias", f"{text} --drift-basis models this for metabolites, not for macromolecules.")
-        )
-        unreliable.update(biased)
+        text += " --drift-basis models this for metabolites, not for macromolecules."
+        messages.append(Message("drift-bias", text, doubts=biased))
     if "Glu" in first and "Gln" in first:
-        glx_messages = _check_glutamine(first, figures, axes, "diffGABA" in scheme.combinations)
-        messages += glx_messages
-        unreliable.update(("Glu", "Gln") if any(m.code == "glu-gln-unresolved" for m in glx_messages) else ())
-    return messages, unreliable
+        messages += _check_glutamine(first, figures, axes, "diffGABA" in scheme.combinations)
+    return messages
 
 
 def _check_references(rows: dict[str, Row]) -> list[Message]:
@@ -136,7 +131,9 @@ def _check_references(rows: dict[str, Row]) -> list[Message]:
     low, high = PLAUSIBLE_CREATINE_MMOL
     if (value := creatine.get("water_scaled", low)) < low or value > high:
         text = f"Water scaling gives {value:.3g} for tCr, outside the plausible {low:g} to {high:g}."
-        messages.append(Message("water-scale", f"{text} The water reference may be scaled or paired wrongly."))
+        messages.append(
+            Message("water-scale", f"{text} The water reference may be scaled or paired wrongly.", doubts=(WATER,))
+        )
     if naa.get("ratio_tcr", 1.0) < 0.3:
         messages.append(
             Message("naa-low", "NAA is almost absent. Unless you expect that, this may be an ON condition alone.")
@@ -155,7 +152,7 @@ def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes
             f"NAA is {width_hz:.1f} Hz wide (limit {width_limit_hz:.1f}) and the Glx "
             f"doublet's bound is {bound:.0f}% (limit {GLX_BOUND_PERCENT:g}). Use Glx."
         )
-        messages.append(Message("glu-gln-unresolved", text, "info"))
+        messages.append(Message("glu-gln-unresolved", text, "info", ("Glu", "Gln")))
     low, high = PLAUSIBLE_GLU_OVER_GLN
     glu, gln = rows["Glu"]["amplitude"], rows["Gln"]["amplitude"]
     if not low * gln <= glu <= high * gln:
@@ -170,6 +167,14 @@ def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes
     return messages
 
 
-def is_reliable(row: Row, unreliable: set[str], status: str) -> bool:
+def is_reliable(row: Row, messages: list[Message]) -> bool:
     precise = row["amplitude_se"] < LARGEST_RELIABLE_ERROR * row["amplitude"]
-    return bool(precise and status != "fail" and row["metabolite"] not in unreliable)
+    doubted = any(m.level == "fail" or {row["metabolite"], EVERYTHING} & set(m.doubts) for m in messages)
+    return bool(precise and not doubted)
+
+
+def is_water_reliable(row: Row, messages: list[Message]) -> bool | None:
+    """Of the water-referenced columns, which are no better than the amplitude that they scale. None without water."""
+    if not isfinite(row.get("water_scaled", float("nan"))):
+        return None
+    return is_reliable(row, messages) and not any(WATER in message.doubts for message in messages)

@@ -89,6 +89,8 @@ def methods_paragraph(records: list[Record]) -> str:
         )
     if any(record["Acquisition"]["Transients"] > 1 for record in records):
         sentences.append(ALIGNMENTS[settings["alignment"]])
+    if any(record.get("Artefacts") for record in records):
+        sentences.append("Spurious signals, where found, were modelled and subtracted; standard errors allow for that.")
     sentences.append("Residual water was removed by HSVD (Barkhuijsen 1987).")
     if "lcm" in settings["models"]:
         simulated = (

@@ -23,6 +23,7 @@ TABLE_COLUMNS = (
     "molal",
     "molal_se",
     "reliable",
+    "water_reliable",
 )
 HEADLINE = ("GABA+", "GABA", "GSH", "Lac", "Glx", "Glu", "Gln", "tNAA", "tCho", "tCr", "Ins")
 MOST_COMPONENTS = 14
@@ -54,7 +55,7 @@ def scan_figures(
         combinations=[(one.title, fit_chart(one, (640, 380)), _component_chart(one)) for one in curves],
         peaks=[(one.title, fit_chart(one, (380, 250))) for one in fits["peaks"].curves],
         timecourse=_timecourse_charts(timecourse),
-        columns=[name for name in TABLE_COLUMNS if any(np.isfinite(row.get(name, np.nan)) for row in rows)],
+        columns=[name for name in TABLE_COLUMNS if any(np.isfinite(np.array(row.get(name), float)) for row in rows)],
         rows=rows,
     )
 

@@ -3,10 +3,14 @@
 import numpy as np
 
 from bids_mrs.editing import Scheme
-from bids_mrs.messages import WATER, Message
+from bids_mrs.messages import EVERYTHING, WATER, Message
 from bids_mrs.preprocess.align.offsets import Balance, Offsets
 from bids_mrs.preprocess.artefacts.change import Change
 from bids_mrs.spectrum import Array, Axes
+
+# Past these, in simulations, evening out the conditions leaves errors that the standard errors do not cover.
+MOST_EVENED_GAIN = 1.7
+MOST_EVENED_WIDTH_HZ = 4.0  # at 3 T
 
 
 def change_between(balance: Balance | None, conditions: Array, axes: Axes) -> Change | None:
@@ -32,6 +36,19 @@ def change_message(change: Change, places: Array) -> Message:
         "match the scan. Use the ratios."
     )
     return Message("signal-changed", text, doubts=(WATER,))
+
+
+def imbalance_messages(balance: Balance | None, axes: Axes) -> list[Message]:
+    if balance is None:
+        return []
+    gain, width_hz = np.exp(np.ptp(balance.log_gain)), np.ptp(balance.broadening_hz)
+    if gain < MOST_EVENED_GAIN and width_hz < MOST_EVENED_WIDTH_HZ * axes.width_scale:
+        return []
+    text = (
+        f"The conditions differ {gain:.2g}-fold in size and by {width_hz:.1f} Hz in linewidth, too much for their "
+        "difference to be trusted. Interleave the conditions, so that a movement reaches all of them alike."
+    )
+    return [Message("conditions-unlike", text, doubts=(EVERYTHING,))]
 
 
 def alignment_messages(offsets: Offsets, scheme: Scheme) -> list[Message]:

@@ -10,7 +10,7 @@ from bids_mrs.preprocess.align.offsets import Transients
 from bids_mrs.preprocess.artefacts.unstable import Unstable, find_unstable
 from bids_mrs.spectrum import Array, Axes, Remnant, remove_offsets
 
-TURNS = 2
+TURNS = 3
 
 
 def steadied(transients: Transients, calm: Array) -> tuple[Transients, Unstable | None]:
@@ -18,8 +18,10 @@ def steadied(transients: Transients, calm: Array) -> tuple[Transients, Unstable 
     fids, axes = transients.fids, transients.axes
     noise, found, clean = noise_sd(fids[:16], axes), None, fids
     within = align_within_conditions(replace(transients, fids=fids * calm))
-    for _ in range(TURNS):
-        unstable = find_unstable(within.remove_from(fids, axes), axes, transients.conditions, noise, calm)
+    for turn in range(TURNS):
+        unstable = find_unstable(
+            within.remove_from(fids, axes), axes, transients.conditions, noise, calm, turn < TURNS - 1
+        )
         if unstable is None:
             break
         found = unstable

@@ -30,12 +30,15 @@ MOST_DIRECTED = 0.7
 WATER_DOMINATES = 10.0
 LIPID_BAND_PPM = (0.5, 3.8)
 ECHO_COMPACTNESS = 0.4  # an echo's SD in time, over its time
-ECHO_REACH_SD = 3.5
+LONGEST_ECHO_SD_S = 0.028
+ECHO_REACH_SD = 7.0  # SDs of its power, which are about 0.6 of those of its amplitude
+LONGEST_RISE = 0.6  # at most this share of the time before its top is given up to an echo
 MOST_SIGNAL_LIKE = 0.7  # the share of a shape that a changed phase, size or lineshape of the singlets may explain
 SINGLET_REACH_PPM = 0.12
 FULL_WEIGHT_MISFIT = 3.0  # over the median: larger amounts count less toward the mean
 BATCHES = 5
 REMNANT_MARGIN = 1.5  # the phases need not be quite random
+ECHO_COUNT = 4  # an echo hides little signal, so it costs little to allow that it hardly averages out
 NOTABLE_VARIANCE = 2.0  # over that of the noise
 ENVELOPE_SMOOTHING_S = 0.008
 
@@ -57,8 +60,13 @@ class Unstable:
     free_of_echoes: Array
 
 
-def find_unstable(aligned: Array, axes: Axes, conditions: Array, noise: float, calm: Array) -> Unstable | None:
-    """`noise` is the SD of a time point's real part."""
+def find_unstable(
+    aligned: Array, axes: Axes, conditions: Array, noise: float, calm: Array, echoes_first: bool
+) -> Unstable | None:
+    """`noise` is the SD of a time point's real part.
+
+    With `echoes_first`, any echoes are all that is taken: what they did to the alignment looks like further artefacts.
+    """
     if len(aligned) < FEWEST_TRANSIENTS or np.bincount(conditions).min() < 3:
         return None
     view = axes.truncated(max(VIEWED_S / axes.width_scale, SHORTEST_VIEW_S))
@@ -75,24 +83,26 @@ def find_unstable(aligned: Array, axes: Axes, conditions: Array, noise: float, c
     shapes = _shapes(amounts, aligned - means[conditions], axes, noise)
     likeness = _signal_likeness(shapes, means * calm, view)
     kept = [_is_artefact(amounts[:, k], shape, likeness[k], axes, conditions) for k, shape in enumerate(shapes)]
+    if echoes_first and any(echoes := [_is_echo(shape, axes) for shape in shapes]):
+        kept = echoes
     if not any(kept):
         return None
     amounts, shapes = amounts[:, kept], shapes[kept]
+    # An alignment that an echo misled has put some of the signal into its shape. That lies outside the echo's time.
+    during = np.array([_during(shape, axes) for shape in shapes])
+    shapes, is_echo = shapes * during, during.min(axis=1) < 1
+    free = (1 - during[is_echo].max(axis=0, initial=0.0)).astype(np.float32)
     remnants = []
     for condition in range(len(means)):
         own = usual & (conditions == condition)
         amounts[own], covariance, count = _about_centre(amounts[own])
+        count = min(count, ECHO_COUNT) if is_echo.all() else count
         variances, mixtures = np.linalg.eigh(covariance)
         for spread, mixture in zip(variances, mixtures.T, strict=True):
             if spread > NOTABLE_VARIANCE * variance:
                 remnants.append((condition, REMNANT_MARGIN * np.sqrt(spread / count) * mixture @ shapes))
     sizes = np.sqrt(np.mean(np.abs(amounts) ** 2, axis=0))
     variation = amounts.astype(aligned.dtype) @ shapes.astype(aligned.dtype)
-    free = np.ones(axes.points, np.float32)
-    for centre_s, sd_s in (_timing_s(shape, axes) for shape in shapes if _is_echo(shape, axes)):
-        free = np.minimum(
-            free, 1 - np.exp(-(((axes.time_s - centre_s) / (ECHO_REACH_SD * sd_s)) ** 4)), dtype=free.dtype
-        )
     return Unstable(variation, remnants, _described(sizes[:, None] * shapes, axes), free)
 
 
@@ -149,7 +159,16 @@ def _timing_s(shape: Array, axes: Axes) -> tuple[float, float]:
 
 def _is_echo(shape: Array, axes: Axes) -> bool:
     centre_s, sd_s = _timing_s(shape, axes)
-    return sd_s < ECHO_COMPACTNESS * centre_s
+    return sd_s < min(ECHO_COMPACTNESS * centre_s, LONGEST_ECHO_SD_S)
+
+
+def _during(shape: Array, axes: Axes) -> Array:
+    """A window around an echo; or 1 throughout, for any other shape."""
+    if not _is_echo(shape, axes):
+        return np.ones(axes.points)
+    centre_s, sd_s = _timing_s(shape, axes)
+    reach_s = np.where(axes.time_s < centre_s, min(ECHO_REACH_SD * sd_s, LONGEST_RISE * centre_s), ECHO_REACH_SD * sd_s)
+    return np.exp(-(((axes.time_s - centre_s) / reach_s) ** 6))
 
 
 def _is_artefact(amounts: Array, shape: Array, likeness: float, axes: Axes, conditions: Array) -> bool:

@@ -20,6 +20,7 @@ Predictor = Callable[[Scheme, int], Basis]
 SIGNIFICANT_SD = 6.0
 LEAST_SATURATION = 0.12
 SUM_WEIGHT = 0.3
+SHORTEST_ECHO_NEAR_WATER_S = 0.074  # every published scheme with a lobe near water has a TE of about 80 ms or more
 MOST_WATER_EVIDENCE = 30.0
 
 
@@ -34,7 +35,8 @@ class Split:
 class Cues:
     """Roughly aligned, referenced transients, as seen by each test."""
 
-    def __init__(self, aligned: Array, axes: Axes, noise: float, predict: Predictor) -> None:
+    def __init__(self, aligned: Array, axes: Axes, noise: float, predict: Predictor, echo_time_s: float) -> None:
+        self.has_room_for_lobes = echo_time_s >= SHORTEST_ECHO_NEAR_WATER_S
         self.aligned, self.axes, self.predict = aligned, axes, predict
         self.short = axes.truncated(0.3 / axes.width_scale)
         self.ppm = self.short.ppm[self.short.band(*MATCH_BAND_PPM)]

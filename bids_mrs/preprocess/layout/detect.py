@@ -16,7 +16,7 @@ from bids_mrs.editing import (
     Claim,
     Scheme,
 )
-from bids_mrs.messages import InputError, Message
+from bids_mrs.messages import EVERYTHING, InputError, Message
 from bids_mrs.preprocess.layout.cues import MOST_WATER_EVIDENCE, Cues, Split
 from bids_mrs.preprocess.layout.patterns import candidate_patterns, crosses
 from bids_mrs.spectrum import Array
@@ -132,12 +132,17 @@ def _from_data(cues: Cues, slots: list[Array], allowed: tuple[Scheme, ...], meta
     if plain and (not expected or (refuted and (not ranked or ranked[0][0] < 0))):
         conditions = (first.signs < 0).astype(int) if first else np.zeros(count, int)
         doubts: tuple[Message, ...] = ()
-        if any(abs(cues.water_evidence(pattern)) >= MOST_WATER_EVIDENCE for pattern in patterns) and not claimed:
+        alternates = any(abs(cues.water_evidence(pattern)) >= MOST_WATER_EVIDENCE for pattern in patterns)
+        if alternates and not claimed and cues.has_room_for_lobes:
             text = (
                 "Residual water alternates as if a pulse lay near it, but no edited signal shows. "
                 f"{plain.name} was assumed."
             )
-            doubts = (Message("scheme-assumed", f"{text} If that is wrong, give --scheme and --edit-order."),)
+            doubts = (
+                Message(
+                    "scheme-assumed", f"{text} If that is wrong, give --scheme and --edit-order.", doubts=(EVERYTHING,)
+                ),
+            )
         return Layout(plain, conditions, "data", first.margin if first else None, doubts)
     return _from_metadata(first, claimed, metadata, slots)
 

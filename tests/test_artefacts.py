@@ -1,0 +1,171 @@
+"""Spoilt scans give their unspoilt twins' values, and say what was removed."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks.artefacts import measured, real_subject, subject_of
+from benchmarks.common import AXES_3T, acquisition_of, results_of, typical_scan
+from benchmarks.spoiling import KINDS
+from bids_mrs.api import process_file
+from bids_mrs.editing import HERCULES, MEGA_GABA
+from bids_mrs.pipeline.analysis import prepare
+from bids_mrs.preprocess.align.checking import checked
+from bids_mrs.preprocess.align.offsets import Offsets, Transients
+from bids_mrs.settings import Settings
+from bids_mrs.simulate import artefacts
+from bids_mrs.simulate.synthetic import Recipe
+from bids_mrs.spectrum import Scan, remove_offsets
+from tests.helpers import MRS, edit_json, quick
+
+
+@cache
+def subject(scheme=MEGA_GABA, in_blocks=False):
+    made = typical_scan(scheme, Recipe(transients=160, snr=18, in_blocks=in_blocks, residual_water=10), seed=3)
+    scan, water = (Scan(fids, AXES_3T, acquisition_of(scheme)) for fids in (made.fids, made.water))
+    return subject_of(scan, [water])
+
+
+@cache
+def twin(scheme=MEGA_GABA, in_blocks=False):
+    return results(subject(scheme, in_blocks))
+
+
+def results(one, **settings):
+    return results_of(one.scan, one.waters, Settings(tissue_fractions=(0.6, 0.3, 0.1), **settings))
+
+
+def row(found, name="GABA+", model="lcm"):
+    return next(one for one in found.rows if (one["metabolite"], one["model"]) == (name, model))
+
+
+def codes(found):
+    return {message["Code"] for message in found.record["Messages"]}
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "lost signal"])
+@pytest.mark.parametrize(("scheme", "in_blocks"), [(MEGA_GABA, True), (HERCULES, False)], ids=["mega", "hercules"])
+def test_a_spoilt_scan_gives_its_twins_values(kind, scheme, in_blocks):
+    clean = twin(scheme, in_blocks)
+    found = results(KINDS[kind](subject(scheme, in_blocks), 1.0, np.random.default_rng(1)))
+    assert found.record["Status"] == "pass"
+    assert codes(found) & {"artefact-removed", "gain-unequal", "echo-top"}
+    for name in {"GABA+", "GSH"} & set(scheme.targets):
+        assert row(found, name)["ratio_tcr"] == pytest.approx(row(clean, name)["ratio_tcr"], rel=0.07)
+    assert row(found, model="peaks")["ratio_tcr"] == pytest.approx(row(clean, model="peaks")["ratio_tcr"], rel=0.12)
+    assert row(found, "tCr")["molal"] == pytest.approx(row(clean, "tCr")["molal"], rel=0.04)
+
+
+@pytest.mark.parametrize("scheme", [MEGA_GABA, HERCULES], ids=lambda s: s.name)
+def test_a_sound_scan_has_nothing_removed(scheme):
+    record = twin(scheme).record
+    assert (record["Status"], record["Artefacts"], record["SignalChange"]) == ("pass", [], None)
+    assert abs(record["EchoTopSamples"]) < 0.1
+
+
+@pytest.mark.parametrize("settings", [{}, {"alignment": "registration"}, {"models": "peaks"}, {"lcm_model": "quest"}])
+def test_an_echo_is_recorded_and_removed_whatever_the_settings(settings):
+    clean = subject()
+    heights = 0.15 * clean.creatine * np.where(clean.edited, 1j, 1.0)
+    found = results(clean.plus(artefacts.spurious_echo(AXES_3T, 3.1, 0.16, 0.015, heights, False)), **settings)
+    (echo,) = found.record["Artefacts"]
+    assert echo == pytest.approx({"Kind": "steady echo", "Height": 0.15, "ShiftPpm": 3.1, "Time": 0.16}, abs=0.02)
+    assert row(found, model="peaks")["ratio_tcr"] == pytest.approx(row(twin(), model="peaks")["ratio_tcr"], rel=0.08)
+
+
+def test_unequal_gain_is_measured_and_widens_the_error():
+    found = results(subject().with_fids(artefacts.weakened(subject().fids, AXES_3T, subject().edited, 0.96)))
+    gains = found.record["ConditionGains"]
+    assert gains["ON"] / gains["OFF"] == pytest.approx(0.96, abs=0.008)
+    for model in ("lcm", "peaks"):
+        assert row(found, model=model)["ratio_tcr_se"] > 1.05 * row(twin(), model=model)["ratio_tcr_se"]
+
+
+@pytest.mark.parametrize(("in_blocks", "first"), [(False, 50), (False, 120), (True, 80), (True, 110)])
+def test_a_lasting_change_is_placed_and_puts_water_in_doubt(in_blocks, first):
+    clean = subject(MEGA_GABA, in_blocks)
+    found = results(clean.with_fids(artefacts.weakened(clean.fids, AXES_3T, np.arange(160) >= first, 0.78, 1.0)))
+    assert found.record["SignalChange"]["Transient"] == pytest.approx(first + 1, abs=2)
+    assert found.record["RejectedShare"] < 0.05
+    assert (row(found)["reliable"], row(found)["water_reliable"], row(twin())["water_reliable"]) == (True, False, True)
+    assert row(found)["ratio_tcr"] == pytest.approx(row(twin(MEGA_GABA, in_blocks))["ratio_tcr"], rel=0.1)
+
+
+@pytest.mark.parametrize(("change", "samples"), [(artefacts.started_early, 3.4), (artefacts.filter_delayed, 67.6)])
+def test_the_echo_top_is_found_to_a_fraction_of_a_sample(change, samples):
+    found = results(subject().with_water(lambda fids: change(fids, samples)))
+    assert found.record["EchoTopSamples"] == pytest.approx(samples, abs=0.1)
+    assert row(found, "tCr")["molal"] == pytest.approx(row(twin(), "tCr")["molal"], rel=0.015)
+
+
+@pytest.mark.parametrize("early", ["scan", "water"])
+def test_scan_and_water_may_start_at_different_times(early):
+    clean, shifted = subject(), subject().with_water(lambda fids: artefacts.started_early(fids, 8.0))
+    found = results(replace(shifted, waters=clean.waters) if early == "scan" else replace(clean, waters=shifted.waters))
+    assert row(found, "tCr")["molal"] == pytest.approx(row(twin(), "tCr")["molal"], rel=0.015)
+
+
+@pytest.mark.parametrize("samples", [0.6, -2.0])
+def test_a_stated_start_is_used(samples):
+    fids = artefacts.started_early(subject().fids, samples)[:, None].astype(np.complex64)
+    acquisition = replace(subject().scan.acquisition, start_time_s=-samples * AXES_3T.dwell_s)
+    found = results_of(Scan(fids, AXES_3T, acquisition), [])
+    assert "AcquisitionStartTime says" in str(found.record["Messages"])
+    assert found.record["EchoTopSamples"] == pytest.approx(samples, abs=0.1)
+    assert row(found)["ratio_tcr"] == pytest.approx(row(twin())["ratio_tcr"], rel=0.03)
+
+
+def test_a_stated_start_that_the_data_contradict_is_overruled(dataset):
+    right = quick(dataset, output=dataset.parent / "right").table(model="peaks")
+    for kind in ("svs", "mrsref"):
+        edit_json(dataset / MRS / f"sub-0001_{kind}.json", AcquisitionStartTime=-0.002)
+    assert quick(dataset).table(model="peaks").water_scaled["tCr"] == pytest.approx(right.water_scaled["tCr"], rel=0.02)
+
+
+def test_a_stray_is_brought_back_but_a_true_jump_is_kept():
+    made = typical_scan(MEGA_GABA, Recipe(transients=64, jitter_hz=0.1))
+    jump_hz = 15.0 * (np.arange(64) == 41)
+    fids, true_hz = remove_offsets(made.fids[:, 0], AXES_3T, -jump_hz), made.frequency_hz + jump_hz
+    thrown = Offsets(true_hz + 25.0 * (np.arange(64) == 20), made.phase_rad)
+    found = checked(Transients(fids, AXES_3T, MEGA_GABA, made.conditions, thrown), thrown)
+    assert np.flatnonzero(found.brought_back).tolist() == [20]
+    assert np.abs(found.frequency_hz - true_hz).max() < 0.5
+
+
+def test_an_alignment_that_does_harm_is_undone():
+    made = typical_scan(MEGA_GABA, Recipe(transients=64, drift_hz=0.0, jitter_hz=0.05))
+    harmful = Offsets(np.random.default_rng(0).normal(0, 2.0, 64) * (made.conditions == 0), np.zeros(64))
+    found = checked(Transients(made.fids[:, 0], AXES_3T, MEGA_GABA, made.conditions, harmful), harmful)
+    assert found.undone == (0,)
+    assert np.ptp(found.frequency_hz[made.conditions == 0]) == 0
+
+
+def test_a_strong_echo_downfield_does_not_turn_the_spectrum_round():
+    heights = 15 * subject().creatine * artefacts.random_amplitudes(np.random.default_rng(0), 160)
+    spoilt = subject().plus(artefacts.spurious_echo(AXES_3T, 6.8, 0.12, 0.02, heights, False))
+    assert "conjugated" not in {message.code for message in prepare(spoilt.scan, [], Settings()).messages}
+
+
+@pytest.mark.parametrize("kind", ["unstable echo", "steady echo", "early start"])
+def test_artefacts_added_to_a_real_scan(data, kind):
+    clean = real_subject("human-mega/sub-01")
+    spoilt = KINDS[kind](clean, 1.0, np.random.default_rng(2))
+    assert measured(spoilt)[0, 0] == pytest.approx(measured(clean)[0, 0], rel=0.06)
+
+
+@cache
+def case(folder, name):
+    path = folder / f"sub-{name}" / "mrs" / f"sub-{name}_svs.nii.gz"
+    found = process_file(path, str(path).replace("_svs", "_mrsref"), tissue_fractions=(0.55, 0.35, 0.1))
+    return {one["metabolite"]: one for one in found["metabolites"] if one["model"] == "lcm"}, found["quality"]
+
+
+@pytest.mark.parametrize("name", ["scalp", "unstableecho", "steadyecho", "weakeron", "lostsignal", "earlystart"])
+def test_artefacts_from_another_simulator(data, name):
+    (clean, _), (rows, record) = (case(data.parent / "cases" / "artefacts", one) for one in ("none", name))
+    assert rows["GABA+"]["ratio_tcr"] == pytest.approx(clean["GABA+"]["ratio_tcr"], rel=0.08)
+    assert record["Status"] == ("warn" if name == "lostsignal" else "pass")
+    assert rows["tCr"]["water_reliable"] == (name != "lostsignal")
+    assert name == "lostsignal" or rows["tCr"]["molal"] == pytest.approx(clean["tCr"]["molal"], rel=0.03)
