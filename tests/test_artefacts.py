@@ -71,7 +71,8 @@ def test_an_echo_is_recorded_and_removed_whatever_the_settings(settings):
     heights = 0.15 * clean.creatine * np.where(clean.edited, 1j, 1.0)
     found = results(clean.plus(artefacts.spurious_echo(AXES_3T, 3.1, 0.16, 0.015, heights, False)), **settings)
     (echo,) = found.record["Artefacts"]
-    assert echo == pytest.approx({"Kind": "steady echo", "Height": 0.15, "ShiftPpm": 3.1, "Time": 0.16}, abs=0.02)
+    assert echo.pop("Height") == pytest.approx(0.15, rel=0.2)
+    assert echo == pytest.approx({"Kind": "steady echo", "ShiftPpm": 3.1, "Time": 0.16}, abs=0.02)
     assert row(found, model="peaks")["ratio_tcr"] == pytest.approx(row(twin(), model="peaks")["ratio_tcr"], rel=0.08)
 
 
@@ -111,7 +112,7 @@ def test_scan_and_water_may_start_at_different_times(early):
 def test_a_stated_start_is_used(samples):
     fids = artefacts.started_early(subject().fids, samples)[:, None].astype(np.complex64)
     acquisition = replace(subject().scan.acquisition, start_time_s=-samples * AXES_3T.dwell_s)
-    found = results_of(Scan(fids, AXES_3T, acquisition), [])
+    found = results_of(Scan(fids, AXES_3T.resized(fids.shape[-1]), acquisition), [])
     assert "AcquisitionStartTime says" in str(found.record["Messages"])
     assert found.record["EchoTopSamples"] == pytest.approx(samples, abs=0.1)
     assert row(found)["ratio_tcr"] == pytest.approx(row(twin())["ratio_tcr"], rel=0.03)

@@ -111,7 +111,7 @@ def test_derivatives_match_finite_differences(name):
     analysis, axes = analysed(), AXES_3T.truncated(0.3)
     basis, spectra = analysis.modelling.basis, analysis.prepared.spectra
     components = build_components(basis, MEGA_GABA, axes, MODELS[name])
-    signal = SignalModel(components, basis, list(basis.signals), axes, MODELS[name], spectra.fids[1], 6.0)
+    signal = SignalModel(components, basis, spectra, list(basis.signals), axes, MODELS[name], 6.0)
     rng = np.random.default_rng(0)
     steps = np.array([min(parameter.sd, 1.0) for parameter in signal.parameters])
     theta, amplitudes = steps * rng.uniform(0.1, 0.5, len(steps)), rng.uniform(1, 2, len(components))

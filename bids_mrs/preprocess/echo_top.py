@@ -92,12 +92,17 @@ def _rise(size: Array) -> float | None:
     return float(top)
 
 
-def top_from_phases(fid: Array, axes: Axes, models: Callable[[], list[Array]]) -> float:
-    """In seconds: a delay that brings the singlets into phase, if the model FIDs then clearly fit better; else 0."""
+def top_from_phases(fid: Array, axes: Axes, models: Callable[[], list[Array]], cut_s: float) -> float:
+    """In seconds: a delay that brings the singlets into phase, if the model FIDs then clearly fit better; else 0.
+
+    `cut_s` has been taken from the start already, and may have to be given back.
+    """
     tops = singlet_tops(fid, axes)
     if len(tops.values) < 2 or np.abs(np.angle(tops.values / tops.values[0])).max() < SINGLETS_AGREE_RAD:
         return 0.0
-    delays_s = np.arange(SEARCHED_S[0] / axes.width_scale, SEARCHED_S[1], SEARCH_STEP_S / axes.width_scale)
+    delays_s = np.arange(
+        SEARCHED_S[0] / axes.width_scale - max(cut_s, 0), SEARCHED_S[1], SEARCH_STEP_S / axes.width_scale
+    )
     in_phase = np.exp(2j * np.pi * np.outer(delays_s, axes.offset_hz(tops.shifts_ppm))) @ tops.values
     agreement = np.abs(in_phase)
     peaks = 1 + np.flatnonzero((agreement[1:-1] >= agreement[:-2]) & (agreement[1:-1] > agreement[2:]))

@@ -8,7 +8,7 @@ from bids_mrs.messages import Message
 from bids_mrs.preprocess.align.offsets import Offsets
 from bids_mrs.preprocess.align.rough import align_roughly, polarity_only
 from bids_mrs.preprocess.channels import Channels, single_channel
-from bids_mrs.preprocess.echo_top import filter_delay, from_top, stated_top, top_from_phases, water_top
+from bids_mrs.preprocess.echo_top import NEGLIGIBLE_S, filter_delay, from_top, stated_top, top_from_phases, water_top
 from bids_mrs.preprocess.layout.cues import Predictor
 from bids_mrs.preprocess.reference import Bearings, find_singlets, match_models
 from bids_mrs.preprocess.residual_water import remove_water
@@ -48,9 +48,10 @@ def open_scan(scan: Scan, waters: list[Scan], predict: Predictor, claimed: tuple
 
         rough = align_roughly(channels.fids, axes, channels.calm)
         mean = _mean(channels, axes, rough)
-        if turn == TOP_REFINEMENTS or not (left_s := top_from_phases(mean, axes, models)):
+        if turn == TOP_REFINEMENTS or not (left_s := top_from_phases(mean, axes, models, more * axes.dwell_s)):
             break
         more += left_s / axes.dwell_s
+        more *= abs(more) * axes.dwell_s * axes.width_scale > NEGLIGIBLE_S
     if top := lead + more:
         channels.steps.insert(0, ("Time-domain shift", f"{top:.2f} samples, to the echo top"))
         channels.messages.append(_top_message(top, stated, axes))

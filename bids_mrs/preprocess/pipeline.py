@@ -8,7 +8,7 @@ from bids_mrs.editing import UNEDITED, Claim, Lobes, interpret
 from bids_mrs.messages import InputError, Message
 from bids_mrs.numerics import circular_mean, noise_sd
 from bids_mrs.preprocess.align.methods import ALIGNERS
-from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means
+from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means, in_blocks
 from bids_mrs.preprocess.artefacts.change import Change, find_change
 from bids_mrs.preprocess.artefacts.findings import (
     alignment_messages,
@@ -144,7 +144,7 @@ def preprocess(
         drift_hz=drift_hz - np.median(drift_hz[opening]),
         echo_top=opened.echo_top,
         gains=np.exp(log_gains - log_gains.mean()),
-        uneven=bool(offsets.balance and offsets.balance.gross),
+        uneven=bool(offsets.balance and (offsets.balance.gross or (change and in_blocks(conditions)))),
         change=change,
         artefacts=[replace(one, height=one.height * channels.unit) for one in unstable.found] if unstable else [],
         steps=steps,

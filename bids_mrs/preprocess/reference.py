@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
+from scipy.ndimage import grey_opening, minimum_filter1d
 from scipy.optimize import nnls
 
 from bids_mrs.messages import InputError
@@ -24,6 +24,7 @@ from bids_mrs.spectrum import (
 SINGLETS_PPM = np.array([CREATINE_PPM, NAA_PPM, CHOLINE_PPM, 3.92])
 SINGLET_WEIGHTS = np.array([1.0, 0.9, 0.6, 0.3])
 SEARCH_PPM = 0.45
+WIDEST_SINGLET_PPM = 0.4  # at their foot, creatine and choline together
 CONJUGATED_RATIO = 3.0
 MATCH_BAND_PPM = (0.9, 4.1)
 
@@ -117,6 +118,7 @@ def singlet_tops(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Tops:
     window = sharpening(axes)
     spectrum = to_spectrum(fid * window, fine.points)
     height = np.abs(spectrum)
+    height -= grey_opening(height, int(WIDEST_SINGLET_PPM / (fine.ppm[1] - fine.ppm[0])))  # the skirts of lipid
     shifts_ppm = np.arange(-reach_ppm, reach_ppm + 0.001, 0.003)
     score = np.interp(shifts_ppm[:, None] + SINGLETS_PPM, fine.ppm, height) @ SINGLET_WEIGHTS
     shift_ppm = shifts_ppm[np.argmax(score * (1 - 0.4 * np.abs(shifts_ppm)))]

@@ -16,6 +16,7 @@ class Recipe:
     ----------
     snr : creatine's height over the SD of the real spectrum's noise, in one transient
     drift_hz : the change of frequency from first to last transient
+    water_broadening_hz : what water's shorter T2 adds to its width
     in_blocks : acquire the conditions one after the other, not interleaved
     lineshape : a complex decay to use in place of the Voigt one
     """
@@ -32,6 +33,7 @@ class Recipe:
     lipid: float = 0.0
     eddy_rad: float = 0.0
     coils: int = 1
+    water_broadening_hz: float = 0.0
     in_blocks: bool = False
     lineshape: Array | None = field(default=None, compare=False)
 
@@ -118,7 +120,7 @@ def synthesise(
             row[:] = sensitivity[:, None] * one + noise * mixing @ white
         return received
 
-    reference = receive(np.tile(2 * water * decay, (8, 1)))
+    reference = receive(np.tile(2 * water * decay * np.exp(-np.pi * recipe.water_broadening_hz * time_s), (8, 1)))
     return Synthetic(receive(fids), reference, conditions, frequency_hz, phase_rad, clean, noise)
 
 

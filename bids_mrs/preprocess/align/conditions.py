@@ -31,6 +31,7 @@ FEWEST_FOR_CONTINUITY = 8
 # Smaller ones are left to the fit, which knows the edited signals.
 GROSS = np.array([0.05, 0.7])
 GROSS_SD = 5.0
+ERROR_PER_LOBE = np.array([0.02, 0.1])  # in both: each lobe that differs leaves fewer signals that are truly shared
 MOST_STEPS = 12
 # Shutting out echoes: a time is distrusted where the misfit passes this many times the noise's power, plus this
 # share of the signal. Times are for 3 T.
@@ -63,7 +64,7 @@ def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
         edited = sites[index] ^ sites[-1]
         allowed = np.vstack([_edited_lines(means[-1], axes, edited), *(r[: axes.points] for r in transients.remnants)])
         estimate, information = _align_pair(means[index], means[-1], axes, allowed, noise / np.sqrt(len(kept[0])))
-        if _is_gross(estimate, information, axes):
+        if _is_gross(estimate, information, axes, len(edited)):
             found[index], gross = estimate, True
         else:
             # What the estimate would have been with equal widths.
@@ -90,8 +91,8 @@ def _edited_lines(fid: Array, axes: Axes, sites: frozenset[str]) -> Array:
     return lines * shares[:, None] * _tallest(fid, axes)
 
 
-def _is_gross(estimate: Array, information: Array, axes: Axes) -> bool:
-    covariance = np.linalg.pinv(information)[2:, 2:]
+def _is_gross(estimate: Array, information: Array, axes: Axes, lobes: int) -> bool:
+    covariance = np.linalg.pinv(information)[2:, 2:] + np.diag(lobes * ERROR_PER_LOBE * [1.0, axes.width_scale]) ** 2
     margin = np.sqrt(abs(estimate[2:] @ np.linalg.pinv(covariance) @ estimate[2:]))
     return bool(margin > GROSS_SD and np.any(np.abs(estimate[2:]) > GROSS * [1.0, axes.width_scale]))
 

@@ -95,6 +95,11 @@ def cycles_of(conditions: Array) -> Array:
     return cycles
 
 
+def in_blocks(conditions: Array) -> bool:
+    """Whether each condition has several transients, and was finished before the next began."""
+    return bool(0 < np.count_nonzero(np.diff(conditions)) == conditions.max() < len(conditions) - 1)
+
+
 def condition_means(values: Array, conditions: Array, weights: Array | None = None) -> Array:
     """The weighted mean of each condition's rows."""
     shares = (conditions == np.arange(conditions.max() + 1)[:, None]) * (1.0 if weights is None else weights)

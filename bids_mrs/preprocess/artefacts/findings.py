@@ -4,7 +4,7 @@ import numpy as np
 
 from bids_mrs.editing import Scheme
 from bids_mrs.messages import EVERYTHING, WATER, Message
-from bids_mrs.preprocess.align.offsets import Balance, Offsets
+from bids_mrs.preprocess.align.offsets import Balance, Offsets, in_blocks
 from bids_mrs.preprocess.artefacts.change import Change
 from bids_mrs.spectrum import Array, Axes
 
@@ -16,7 +16,7 @@ MOST_EVENED_WIDTH_HZ = 4.0  # at 3 T
 def change_between(balance: Balance | None, conditions: Array, axes: Axes) -> Change | None:
     """Where conditions are acquired one after the other, a lasting change shows as a difference between them."""
     firsts = 1 + np.flatnonzero(np.diff(conditions))
-    if balance is None or not balance.gross or len(firsts) > conditions.max() or len(firsts) + 1 == len(conditions):
+    if balance is None or not balance.gross or not in_blocks(conditions):
         return None
     steps = [
         Change(

@@ -31,6 +31,7 @@ WATER_DOMINATES = 10.0
 LIPID_BAND_PPM = (0.5, 3.8)
 ECHO_COMPACTNESS = 0.4  # an echo's SD in time, over its time
 LONGEST_ECHO_SD_S = 0.028
+EARLIEST_ECHO_S = 0.04  # at 3 T
 ECHO_REACH_SD = 7.0  # SDs of its power, which are about 0.6 of those of its amplitude
 LONGEST_RISE = 0.6  # at most this share of the time before its top is given up to an echo
 MOST_SIGNAL_LIKE = 0.7  # the share of a shape that a changed phase, size or lineshape of the singlets may explain
@@ -159,7 +160,7 @@ def _timing_s(shape: Array, axes: Axes) -> tuple[float, float]:
 
 def _is_echo(shape: Array, axes: Axes) -> bool:
     centre_s, sd_s = _timing_s(shape, axes)
-    return sd_s < min(ECHO_COMPACTNESS * centre_s, LONGEST_ECHO_SD_S)
+    return centre_s * axes.width_scale > EARLIEST_ECHO_S and sd_s < min(ECHO_COMPACTNESS * centre_s, LONGEST_ECHO_SD_S)
 
 
 def _during(shape: Array, axes: Axes) -> Array:
