@@ -21,8 +21,8 @@ UNEQUAL_GAIN_ODDS = 0.1
 UNEQUAL_GAIN_SD = 0.015
 NOTABLE_PROBABILITY = 0.05
 # An echo on the singlets misleads the alignment of the conditions: SDs of what that leaves, in radians and Hz.
-MISALIGNED_RAD = 0.02
-MISALIGNED_HZ = 0.3
+MISALIGNED_RAD = 0.08
+MISALIGNED_HZ = 0.8
 # What may be left after a gross difference between conditions was evened out: the SDs of a polynomial in time over
 # a typical decay at 3 T, which multiplies the signals.
 IMBALANCE_SDS = (0.05, 0.05, 0.005)
@@ -85,8 +85,8 @@ def _doubting(prepared: Preprocessed, remnants: tuple[Remnant, ...]) -> Preproce
 def _misalignment(spectra: Spectra) -> tuple[Remnant, ...]:
     turns = {"phase": 1j * MISALIGNED_RAD, "frequency": 2j * np.pi * MISALIGNED_HZ * spectra.axes.time_s}
     return tuple(
-        Remnant(f"{name} in {key}", turn * spectra.leak_into(key))
-        for key in list(spectra.combinations)[1:]
+        Remnant(f"{name} in {key}", turn * np.array(signs)[:, None] * spectra.fids * spectra.axes.signal_window)
+        for key, signs in list(spectra.scheme.combinations.items())[1:]
         for name, turn in turns.items()
     )
 

@@ -29,6 +29,7 @@ SEARCH_STEP_S = 0.00002
 NEGLIGIBLE_S = 0.0004
 SINGLETS_AGREE_RAD = 0.2
 TRIED_WIDTHS_HZ = (4.0, 8.0, 13.0)  # at 3 T
+PHASE_SLACK_RAD = (-0.2, 0.0, 0.2)  # neighbouring signals move the phases of the singlets by this much
 LEAST_IMPROVEMENT = 0.85  # the misfit at the new top, over that at the first sample
 MIRRORED_SAMPLES = 32  # put before a FID, so that shifting it by a fraction of a sample does not make it ring
 WHOLE_SAMPLE = 0.03  # a top this near a sample is taken to lie on it
@@ -124,10 +125,12 @@ def _misfit_of(fid: Array, axes: Axes, models: list[Array]) -> Callable[[float, 
     sets = [one for signals in models for one in matching_spectra(signals[:, : short.points] * decays, axes)]
 
     def misfit(delay_s: float, phase_rad: float) -> float:
-        shifted = scipy.fft.ifft(spectrum * np.exp(2j * np.pi * delay_s * frequency_hz - 1j * phase_rad))
+        shifted = scipy.fft.ifft(spectrum * np.exp(2j * np.pi * delay_s * frequency_hz))
         shifted[short.points - int(np.ceil(max(delay_s, 0) / short.dwell_s)) :] = 0  # what came before the top
         turned = matching_spectra(shifted, axes)
-        return min(positive_misfit(columns, turned) for columns in sets)
+        return min(
+            positive_misfit(one, turned * np.exp(-1j * (phase_rad + off))) for one in sets for off in PHASE_SLACK_RAD
+        )
 
     return misfit
 
