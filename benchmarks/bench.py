@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from scipy.signal import hilbert
 
 from benchmarks.common import AXES_3T, BRAIN, WATER, data_folder
 from benchmarks.truth import DRIFT_NODES_HZ, acquire, uneven_field
@@ -17,7 +18,7 @@ from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.simulate.sequences import SequenceOverrides, build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES
 from bids_mrs.simulate.synthetic import Recipe, macromolecule_signal
-from bids_mrs.spectrum import Acquisition, Array, Axes, Scan, gaussian_decay, resample, to_spectrum
+from bids_mrs.spectrum import Acquisition, Array, Axes, Scan, gaussian_decay, resample, to_fid, to_spectrum
 
 HELD_BACK = 100_000
 SEQUENCES = 16  # in each part: every pair of pulses at every flip angle
@@ -95,7 +96,11 @@ def draw(
     amounts |= {name: 1.2 * amounts[name] for name in raised}
     level = macromolecules * rng.uniform(0.7, 1.4) * (BRAIN["Cr"] + BRAIN["PCr"])
     level *= np.exp((0.03 - acquisition.require_echo_time_s()) / MACROMOLECULE_T2_S)
-    background = level * measured_macromolecules("human-3T-STEAM-8ms", AXES_3T)
+    # Coupling and relaxation change each macromolecule peak in its own way, the more so the longer the echo.
+    knots_ppm = np.arange(0.4, 4.6, 0.3)
+    factors = 1 + (0.25 if scheme is UNEDITED else 0.8) * rng.uniform(-1, 0.6, len(knots_ppm))
+    usual = to_spectrum(measured_macromolecules("human-3T-STEAM-8ms", AXES_3T))
+    background = level * to_fid(hilbert(usual.real * np.interp(AXES_3T.ppm, knots_ppm, factors)).conj())
     coedited = macromolecule_signal(AXES_3T, scheme, amounts, broadening=rng.uniform(0.85, 1.15))
     spread_hz, lorentzian_hz = rng.uniform(1.0, 2.6), rng.uniform(2.0, 3.6)
     shim = uneven_field(np.random.default_rng([1, seed]), spread_hz, lorentzian_hz)

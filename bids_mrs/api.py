@@ -14,6 +14,7 @@ from bids_mrs.pipeline.results import quantify
 from bids_mrs.pipeline.tissue import given_tissue
 from bids_mrs.runs.loading import load_conditions, load_waters
 from bids_mrs.runs.participant import run_participant_level
+from bids_mrs.runs.scan_settings import SettingsByScan
 from bids_mrs.settings import make_settings
 from bids_mrs.spectrum import to_spectrum
 
@@ -44,14 +45,15 @@ def process_file(svs: StrPath, water: Sequence[StrPath] | StrPath = (), **settin
     A dict with `metabolites` and `timecourse` (rows of those tables), `quality` (the quality record), and
     `ppm` with `spectra` (the complex spectrum of the sum and of each difference).
     """
-    chosen, path = make_settings(settings, "Settings"), Path(svs).absolute()
+    path = Path(svs).absolute()
+    chosen, notes = SettingsByScan(make_settings(settings, "Settings"), None).of(path, {})
     loaded = load_conditions({"": path}, None)
     paths = [Path(one).absolute() for one in ([water] if isinstance(water, str | PathLike) else water)]
     waters, messages = load_waters(paths, loaded.scan, None)
     if loaded.scan.echo_times_s is not None:
         raise InputError(f"{path} mixes echo times. Use run_participants, which parts them.")
     analysis = analyse(loaded.scan, list(waters.values()), chosen)
-    results = quantify(loaded, analysis, given_tissue(chosen), [], chosen, loaded.messages + messages)
+    results = quantify(loaded, analysis, given_tissue(chosen), [], chosen, notes + loaded.messages + messages)
     spectra = analysis.prepared.spectra
     return {
         "metabolites": plain([{name: row.get(name) for name in METABOLITE_COLUMNS} for row in results.rows]),

@@ -14,6 +14,7 @@ METABOLITE_TIMES = {
     "Lac": ((1.265, 0.132), (1.507, 0.182)),
     "others": ((1.265, 0.155), (1.507, 0.128)),
 }
+WATER_T2_S = (0.095, 0.0525)  # the mean of GM and WM at 3 T and at 7 T
 # Whose constants a signal takes.
 STANDS_FOR = {
     **{"GABA+": "GABA", "MM30": "GABA", "Glx": "Glu", "tNAA": "NAA"},

@@ -48,6 +48,17 @@ class Limits(_Strict):
     residual_percent: tuple[Positive, Positive] = (3.0, 8.0)
 
 
+class Rule(BaseModel):
+    """Settings for the scans whose entities, participant's columns or sidecar keys have the values in `match`."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+    match: dict[str, Any] = Field(min_length=1)
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return {key.replace("-", "_"): value for key, value in (self.model_extra or {}).items()}
+
+
 class Settings(_Strict):
     """The settings of a run. Each field is the option of the same name; see docs/usage.md."""
 
@@ -112,6 +123,7 @@ class Settings(_Strict):
     tissue_fractions: tuple[Share, Share, Share] | None = option(
         QUANTIFYING, None, "GM, WM and CSF for every voxel.", "F"
     )
+    tissue_table: Path | None = option(QUANTIFYING, None, "A TSV of GM, WM and CSF for each scan.", "FILE")
     no_segmentation: bool = option(QUANTIFYING, False, "Never segment a T1w; use only existing maps.")
     naa_mmol: Positive = option(QUANTIFYING, 8.0, "The concentration of NAA that naa_referenced assumes.", "MMOL")
     calibration: Path | None = option(QUANTIFYING, None, "A TSV of phantom results, for a calibration line.", "FILE")
@@ -138,6 +150,7 @@ class Settings(_Strict):
 
     constants: Constants = option(FILE_ONLY, Constants(), "Replacements for the constants of water referencing.")
     limits: Limits = option(FILE_ONLY, Limits(), "Quality thresholds.")
+    scans: tuple[Rule, ...] = option(FILE_ONLY, (), "Settings for some of the scans, such as those of one site.")
 
     @field_validator(
         "participant_label",
@@ -174,7 +187,16 @@ class Settings(_Strict):
             )
         if self.tissue_fractions and abs(sum(self.tissue_fractions) - 1) > 0.02:
             raise ValueError("tissue_fractions must add up to 1")
+        for rule in self.scans:
+            if shared := [name for name in rule.changes if name in Settings.model_fields and not _is_by_scan(name)]:
+                raise ValueError(f"{shared[0]} holds for the whole run, and cannot stand under [[scans]]")
+            self.under(rule, "[[scans]]")
         return self
+
+    def under(self, rule: Rule, source: str) -> "Settings":
+        """With the rule's changes. Its constants and limits add to those that stand already."""
+        own = self.model_dump(exclude={"scans"})
+        return make_settings(_merged(own, rule.changes), f"{source}, matching {rule.match}")
 
     @property
     def claim(self) -> Claim:
@@ -186,9 +208,20 @@ class Settings(_Strict):
 
     def affecting_results(self) -> dict[str, Any]:
         """The settings that change a scan's numbers. Paths are cut to names, as they may identify people."""
-        kept = [name for name in Settings.model_fields if section_of(name) not in (RUNNING, GROUP)]
+        kept = [name for name in Settings.model_fields if _is_by_scan(name)]
         values = self.model_dump(include=set(kept))
         return {name: values[name].name if isinstance(values[name], Path) else values[name] for name in kept}
+
+
+def _is_by_scan(name: str) -> bool:
+    return section_of(name) not in (RUNNING, GROUP) and name not in ("scans", "tissue_table")
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    return base | {
+        key: _merged(base[key], value) if isinstance(value, dict) and isinstance(base.get(key), dict) else value
+        for key, value in changes.items()
+    }
 
 
 def section_of(name: str) -> str:

@@ -189,12 +189,16 @@ class Remnant:
 
 @dataclass(frozen=True)
 class Spectra:
-    """The averaged conditions of a scan: `fids` is [condition, point], in the scheme's order."""
+    """The averaged conditions of a scan: `fids` is [condition, point], in the scheme's order.
+
+    `water_width_hz` is the Lorentzian part of the water reference's width, if that shows the shim of this scan.
+    """
 
     fids: Array
     axes: Axes
     scheme: Scheme
     remnants: tuple[Remnant, ...] = ()
+    water_width_hz: float | None = None
 
     @cached_property
     def combinations(self) -> dict[str, Array]:
@@ -213,11 +217,12 @@ class Spectra:
 
 @dataclass(frozen=True)
 class Doubt:
-    """A parameter of the sequence: 0 as assumed, with a prior standard deviation and bounds."""
+    """A parameter of the sequence: 0 as assumed, with a prior SD about `expected`, and bounds."""
 
     name: str
     sd: float
     bounds: tuple[float, float]
+    expected: float = 0.0
 
 
 @dataclass(frozen=True)

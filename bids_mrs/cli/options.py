@@ -98,11 +98,18 @@ def add_options(parser: argparse.ArgumentParser, wanted: Callable[[Option], bool
 
 def read_config(path: Path) -> dict[str, Any]:
     """Keys may be spelt as options are. Relative paths start at the file's folder."""
-    values = {key.replace("-", "_"): value for key, value in read_toml(path).items()}
+    values = _located(read_toml(path), path.parent)
+    if isinstance(rules := values.get("scans"), list):
+        values["scans"] = [_located(rule, path.parent) if isinstance(rule, dict) else rule for rule in rules]
+    make_settings(values, str(path))
+    return values
+
+
+def _located(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    values = {key.replace("-", "_"): value for key, value in table.items()}
     for option in options():
         if option.kind is Path and isinstance(values.get(option.name), str):
-            values[option.name] = path.parent / values[option.name]
-    make_settings(values, str(path))
+            values[option.name] = folder / values[option.name]
     return values
 
 
@@ -110,7 +117,9 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     given = {
         name: value for name, value in vars(arguments).items() if name in Settings.model_fields and value is not None
     }
-    return make_settings((read_config(arguments.config_file) if arguments.config_file else {}) | given, "Options")
+    config = read_config(arguments.config_file) if arguments.config_file else {}
+    rules = [{key: value for key, value in rule.items() if key not in given} for rule in config.get("scans", ())]
+    return make_settings(config | {"scans": rules} | given, "Options")
 
 
 def run_command(command: Callable[[], int], verbosity: int) -> int:

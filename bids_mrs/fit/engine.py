@@ -8,14 +8,15 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
 from bids_mrs.fit.baseline import Metric
-from bids_mrs.fit.components import Component
-from bids_mrs.fit.signal_model import Evaluation, SignalModel
+from bids_mrs.fit.component import CREATINE, Component
+from bids_mrs.fit.signal_model import LORENTZIAN, Evaluation, SignalModel
 from bids_mrs.numerics import cubic_splines
 from bids_mrs.spectrum import Array
 
 MOST_STEPS = 30
 LOCAL_WEIGHT_PPM = 0.08
 PASS_KNOTS_PPM = 0.4
+CHANGED_SHIM_HZ = 3.0  # at 3 T
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Engine:
         gain = np.sqrt(signal.axes.points) if signal.band else 1.0
         self.noise = np.maximum(noise * gain, 2e-5 * np.abs(self.data).max())
         self.low, self.high, sd = np.array([(p.low, p.high, p.sd) for p in signal.parameters]).T
+        self.expected = np.array([parameter.expected for parameter in signal.parameters])
         self.precision = 1 / sd**2
         self.signed = np.array([component.signed for component in components])
         self.priors = np.zeros((0, len(components)))
@@ -73,7 +75,9 @@ class Engine:
         amplitudes[self.signed] -= both[len(gram) :]
         amplitudes /= norms
         residual = target - amplitudes @ design
-        return State(at, amplitudes, design, residual, float(residual @ residual + self.precision @ theta**2))
+        return State(
+            at, amplitudes, design, residual, float(residual @ residual + self.precision @ (theta - self.expected) ** 2)
+        )
 
     def _jacobian(self, state: State) -> Array:
         slopes = self._whiten(self.signal.slopes(state.at, state.amplitudes), self.metrics)
@@ -89,7 +93,7 @@ class Engine:
             overlap = slopes @ used.T
             curvature = slopes @ slopes.T + np.diag(self.precision)
             curvature -= overlap @ np.linalg.solve(used @ used.T + 1e-10 * np.eye(len(used)), overlap.T)
-            gradient = slopes @ state.residual - self.precision * theta
+            gradient = slopes @ state.residual - self.precision * (theta - self.expected)
             moving = free & ~((theta <= self.low) & (gradient < 0)) & ~((theta >= self.high) & (gradient > 0))
             curvature = curvature[np.ix_(moving, moving)]
             for _ in range(8):
@@ -118,11 +122,11 @@ class Engine:
 
     def _set_priors(self, amplitudes: Array) -> None:
         names = np.array([component.name for component in self.components])
-        scale = amplitudes[np.isin(names, ("Cr", "PCr"))].sum()
+        scale = amplitudes[np.isin(names, CREATINE)].sum()
         scale = max(scale, 0.3 * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12)
         rows = []
         for component in self.components:
-            if prior := component.prior:
+            for prior in component.priors:
                 of = np.isin(names, prior.of)
                 sd = prior.sd * max(amplitudes[of].sum(), prior.floor * scale)
                 rows.append(((names == component.name) - prior.ratio * of) / sd)
@@ -149,7 +153,7 @@ class Engine:
         spread = np.zeros((rows.shape[1], len(self.precision)))
         spread[used.sum() : -1], spread[-1] = (
             np.diag(self.precision**0.5),
-            -(self.precision**0.5) * state.at.theta,
+            -(self.precision**0.5) * (state.at.theta - self.expected),
         )
         priors = prior_rows @ prior_rows.T + spread @ spread.T
         whitened = [self._whiten(rows[[index]], [metric]) for index, metric in enumerate(self.metrics)]
@@ -159,10 +163,10 @@ class Engine:
 
     def _start(self, width_hz: float) -> Array:
         names = [parameter.name for parameter in self.signal.parameters]
-        theta = np.zeros(len(names))
+        theta = self.expected.copy()
         share = 0.6 if self.model.lineshape == "voigt" else 1.0
         for name, value in (
-            ("Lorentzian width", share * width_hz),
+            (LORENTZIAN, share * width_hz),
             ("Gaussian width²", (share * width_hz) ** 2),
         ):
             if name in names:
@@ -180,7 +184,14 @@ class Engine:
             (everything, 3.0),
             (everything, 0.2),
         ]
+        by_water = np.array([parameter.name == LORENTZIAN for parameter in self.signal.parameters])
+        trust_in_water = self.precision[by_water]
+        self.precision[by_water] = 0.0
         for number, (free, tolerance) in enumerate(rounds):
+            if number == 1:
+                # Water tells nothing if the shim has changed since, which the first round, made without it, shows.
+                gap_hz = (state.at.theta - self.expected)[by_water] / self.signal.axes.width_scale
+                self.precision[by_water] = trust_in_water / (1 + (gap_hz / CHANGED_SHIM_HZ) ** 6)
             self._set_priors(state.amplitudes)
             if number and (self.model.adaptive or not self.model.spline_passes):
                 self._reweigh(state)
@@ -211,6 +222,7 @@ class Engine:
             bound=_inverse(ideal @ ideal.T + prior)[:count, :count],
             covariance=misfit * covariance[:count, :count],
             from_remnants=misfit * (covariance[:count, :count] - clean[:count, :count]),
+            from_priors=covariance[:count, :count] @ prior[:count, :count],
             leaks=self._leaks(state, whitened, information, misfit),
         )
 
@@ -223,7 +235,7 @@ class Engine:
         theta = state.at.theta
         free = np.r_[(state.amplitudes != 0) | self.signed, (theta > self.low) & (theta < self.high)]
         residual = state.residual[: whitened.shape[1]]
-        pull = np.r_[self.priors.T @ self.priors @ state.amplitudes, self.precision * theta]
+        pull = np.r_[self.priors.T @ self.priors @ state.amplitudes, self.precision * (theta - self.expected)]
         gradient = (whitened @ residual - pull)[free]
         leaks = self.signal.observe(np.stack(list(self.signal.leaks.values()), axis=1))
         if self.signal.keys[0] == "sum":  # the fitted sum is free of the noise and the artefacts in the measured one
@@ -238,11 +250,15 @@ class Engine:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Covariances of the amplitudes: given the noise alone; given the residual; and the part owed to artefacts."""
+    """Covariances of the amplitudes: given the noise alone; given the residual; and the part owed to artefacts.
+
+    A true change v of the amplitudes is measured as v − `from_priors` · v.
+    """
 
     bound: Array
     covariance: Array
     from_remnants: Array
+    from_priors: Array
     leaks: dict[str, tuple[float, float]]
 
 

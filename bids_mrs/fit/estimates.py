@@ -32,6 +32,7 @@ class Estimate:
     area: float = nan
     fwhm_hz: float = nan
     snr: float = nan
+    prior_share: float = nan
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Fit:
     remnant_fids, remnant_amounts : the fitted remnants of artefacts, by combination; and in SDs, by name
     artefact_errors : what those remnants add to each metabolite's standard error, over its amplitude
     leaks : the share of the sum that each difference seems to hold beyond the model, and its standard error
+    lineshapes : the decays of tCr and tNAA, with their shift and phase
+    lipid_fid : the sum less its fitted metabolites and macromolecules
     """
 
     estimates: dict[str, Estimate]
@@ -68,6 +71,8 @@ class Fit:
     remnant_amounts: dict[str, float] = field(default_factory=dict)
     artefact_errors: dict[str, float] = field(default_factory=dict)
     leaks: dict[str, tuple[float, float]] = field(default_factory=dict)
+    lineshapes: dict[str, Array] = field(default_factory=dict)
+    lipid_fid: Array | None = None
 
     def without_remnants(self) -> "Fit":
         """The fit of the same spectra once the remnants have been subtracted from them."""

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrs.fit.components import Component, build_components, edited_area, is_macromolecule
+from bids_mrs.fit.component import Component
+from bids_mrs.fit.components import build_components, edited_area, is_macromolecule
 from bids_mrs.fit.engine import Engine, State, Uncertainty
 from bids_mrs.fit.estimates import SUMS, Estimate, Fit
 from bids_mrs.fit.models import MODELS, Model
-from bids_mrs.fit.rendering import baseline_fids, curves, signal_fids
+from bids_mrs.fit.rendering import baseline_fids, curves, lineshapes, signal_fids
 from bids_mrs.fit.signal_model import SignalModel
 from bids_mrs.messages import Message
 from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Array, Axes, Basis, Spectra
 
 # The share of an amplitude that errors of the model add to its standard error, beyond what the residual shows.
-MODEL_ERROR = 0.02
+MODEL_ERROR = 0.0
 LEAST_CREATINE_SD = 4.0
 
 
@@ -63,6 +64,8 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
     metabolite = [
         not is_macromolecule(c.name) and (c.basis_index is not None or c.follows in ("NAA", "Cr")) for c in components
     ]
+    not_lipid = [not component.name.startswith("Lip") for component in components]
+    of_tissue = signal_fids(engine, state, state.amplitudes * not_lipid, spectra.axes)
     amounts = state.at.theta[signal.remnant_places]
     remnant_fids = np.tensordot(amounts, signal.remnant_fids, 1)
     early_remnants = remnant_fids[:, : axes.points]
@@ -79,6 +82,8 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
         {signal.parameters[place].name: float(state.at.theta[place]) for place in signal.remnant_places},
         _artefact_errors(engine, state, uncertainty),
         uncertainty.leaks,
+        lineshapes(engine, state, basis.linewidth_hz, spectra.axes),
+        scale * (fids - of_tissue - remnant_fids)[0] if keys[0] == "sum" else None,
     )
 
 
@@ -133,9 +138,18 @@ def _estimates(
             ),
             crlb_percent=100 * float(np.sqrt(weights @ bound @ weights)) / found,
             fit_error_percent=100 * float(residuals[clearest].real.std()) / (heights[clearest] or np.nan),
+            prior_share=_prior_share(name, members, uncertainty.from_priors),
             snr=float(np.max(heights / engine.noise)) if engine.ppm is not None else np.nan,
         )
     return estimates
+
+
+def _prior_share(name: str, members: dict[str, Array], from_priors: Array) -> float:
+    """The share of a true change that priors would hide: one of this signal alone, or at the cost of its twin."""
+    own = members[name] / members[name].sum()
+    twins = [members[total] & ~members[name] for total, parts in SUMS.items() if name in parts and total in members]
+    changes = [own, *(own - twin / twin.sum() for twin in twins if twin.any())]
+    return float(np.clip(max(members[name] @ from_priors @ change for change in changes), 0.0, 1.0))
 
 
 def _name_gaba(estimates: dict[str, Estimate], basis: Basis, axes: Axes, model: Model) -> dict[str, Estimate]:
@@ -223,4 +237,6 @@ def _merge(fits: dict[str, Fit], spectra: Spectra) -> Fit:
         {name: amount for fit in fits.values() for name, amount in fit.remnant_amounts.items()},
         {name: share for fit in fits.values() for name, share in fit.artefact_errors.items()},
         {key: leak for fit in fits.values() for key, leak in fit.leaks.items()},
+        next(iter(fits.values())).lineshapes,
+        next(iter(fits.values())).lipid_fid,
     )

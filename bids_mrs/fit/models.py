@@ -13,7 +13,8 @@ class Model:
     band_ppm : the fitted range, or None to fit in the time domain
     baseline : penalised splines whose stiffness the data choose; a straight line; or none
     spline_passes : how often a spline through the residual is subtracted before fitting again
-    adaptive : weight by the local residual, and fit nuisance signals, weak priors and the sequence's doubts
+    adaptive : weight by the local residual, and fit artefacts, weak priors and the sequence's doubts
+    background : fit macromolecules, lipid and the signals that editing pulses partly saturate
     separate : fit each combination on its own
     """
 
@@ -28,6 +29,7 @@ class Model:
     baseline: Literal["splines", "line", "none"] = "splines"
     spline_passes: int = 0
     adaptive: bool = True
+    background: bool = True
     separate: bool = False
     macromolecules: str = "tied"
 
@@ -41,6 +43,7 @@ _OELTZSCHNER = Model(
     width_sd_hz=0.0,
     baseline="line",
     spline_passes=5,
+    background=False,
     adaptive=False,
     macromolecules="fixed40",
 )
@@ -48,7 +51,7 @@ _QUEST = Model(
     band_ppm=None,
     lineshape="lorentzian",
     shift_sd_ppm=0.02,
-    width_sd_hz=3.0,
+    width_sd_hz=1.0,
     phase_sd_rad=0.2,
     baseline="none",
     adaptive=False,

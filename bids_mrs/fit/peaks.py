@@ -8,7 +8,7 @@ from bids_mrs.fit.estimates import Curves, Estimate, Fit
 from bids_mrs.fit.lines import PeakFit, RealSpectrum, gaussian, lorentzian
 from bids_mrs.fit.water import WATER_PROTONS, fit_water_peak
 from bids_mrs.messages import Message
-from bids_mrs.spectrum import CREATINE_PPM, MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, Spectra, rotation
+from bids_mrs.spectrum import CHOLINE_PPM, CREATINE_PPM, MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, Spectra, rotation
 
 # Protons under each peak, and the share of them that editing reveals.
 PROTONS = {
@@ -25,6 +25,9 @@ PROTONS = {
 EFFICIENCY = {"GABA+": 0.5, "GABA": 0.5, "Glx": 0.4, "GSH": 0.74, "Lac": 0.94}
 # The molecule behind each peak.
 MOLECULES = {"GABA+": "GABA", "GABA": "GABA", "Glx": "Glu", "GSH": "GSH", "Lac": "Lac", "tCr": "Cr"}
+SINGLETS_PPM = {"tCr": CREATINE_PPM, "tCho": CHOLINE_PPM, "tNAA": NAA_PPM}
+SINGLET_EFFICIENCY = (0.6, 1.7)
+LEAST_EFFICIENCY = 0.1  # below it, small errors of the simulation change the result severalfold
 NOTABLE_SATURATION = 0.015  # of creatine, in the difference: at 1.5 T an editing pulse is wide enough
 CHOLINE_ARTEFACT_PPM = (3.16, 3.285)
 GLX_SPLITTING_HZ = 10.0
@@ -45,16 +48,38 @@ def broadening_hz(axes: Axes) -> float:
     return 3.0 * max(axes.frequency_mhz / MHZ_AT_3T, 0.7) ** 1.213
 
 
-def fit_peaks(spectra: Spectra, water: tuple[Array, Axes] | None = None, simulated: Basis | None = None) -> Fit:
-    """With a basis of `MOLECULES`, each edited peak's efficiency is what its fit finds in the simulated signal."""
+def rough_linewidth_hz(spectra: Spectra) -> float:
+    """Of creatine, else of NAA; nan if neither is clear."""
+    broadening = broadening_hz(spectra.axes)
+    off = RealSpectrum(spectra.least_edited, spectra.axes, broadening)
+    for fit_singlet in (lambda: _creatine_and_choline(off)[0], lambda: _naa(off)):
+        one = _estimate(fit_singlet(), broadening, {})
+        if one.snr > 10 and one.fit_error_percent < 30:
+            return one.fwhm_hz
+    return np.nan
+
+
+def fit_peaks(
+    spectra: Spectra,
+    water: tuple[Array, Axes] | None = None,
+    simulated: Basis | None = None,
+    lineshapes: dict[str, Array] | None = None,
+) -> Fit:
+    """Each peak's efficiency is what its fit finds in a known signal.
+
+    That takes a basis of `MOLECULES` for the edited peaks, and the true `lineshapes` for the singlets, whose area a
+    Lorentzian overstates.
+    """
     axes, broadening = spectra.axes, broadening_hz(spectra.axes)
     off = RealSpectrum(spectra.least_edited, axes, broadening)
     peaks, messages, efficiency = [*_creatine_and_choline(off), _naa(off)], [], dict(EFFICIENCY)
+    efficiency |= _singlet_efficiencies(peaks, lineshapes or {}, axes)
     creatine = _estimate(peaks[0], broadening, efficiency)
     # As in Gannet, the differences take the phase of the creatine fit, if creatine is there to give one.
     is_clear = creatine.fit_error_percent < 15
     turn = np.exp(-1j * peaks[0].fit.shape[2]) if is_clear else 1.0
     decay = np.exp(-np.pi * (creatine.fwhm_hz if is_clear else 3.0) * axes.time_s)
+    decay = turn * lineshapes["tCr"] if lineshapes and "tCr" in efficiency else decay
     for target, combination in spectra.scheme.targets.items():
         models = dict(zip(simulated.names, simulated.signals[combination] * decay, strict=True)) if simulated else {}
         difference = turn * spectra.combinations[combination]
@@ -73,6 +98,10 @@ def fit_peaks(spectra: Spectra, water: tuple[Array, Axes] | None = None, simulat
         for peak in found if models else ():
             model = RealSpectrum(models[MOLECULES[peak.name]], axes, broadening)
             efficiency[peak.name] = float(peak.fit.areas_in(model)[peak.curves].sum()) / PROTONS[peak.name]
+            if abs(efficiency[peak.name]) < LEAST_EFFICIENCY:
+                efficiency[peak.name] = np.nan
+                text = f"By simulation this sequence hardly edits {peak.name}, so its peak gives no concentration."
+                messages.append(Message("peak-not-edited", text, "info"))
         peaks += found
     estimates = {peak.name: _estimate(peak, broadening, efficiency) for peak in peaks}
     creatine = estimates["tCr"]
@@ -97,9 +126,21 @@ def fit_peaks(spectra: Spectra, water: tuple[Array, Axes] | None = None, simulat
     )
 
 
+def _singlet_efficiencies(peaks: list[_Peak], lineshapes: dict[str, Array], axes: Axes) -> dict[str, float]:
+    """Left out for a singlet that is not there, whose fit has no shape to speak of."""
+    efficiencies: dict[str, float] = {}
+    for peak in peaks:
+        decay = lineshapes.get("tNAA" if peak.name == "tNAA" else "tCr")
+        if decay is not None:
+            line = rotation(axes.offset_hz(SINGLETS_PPM[peak.name]), axes) * decay
+            found = float(peak.fit.areas_in(RealSpectrum(line, axes, broadening_hz(axes)))[peak.curves].sum())
+            efficiencies |= {peak.name: found} if SINGLET_EFFICIENCY[0] < found < SINGLET_EFFICIENCY[1] else {}
+    return efficiencies
+
+
 def _saturation(creatine: Array, decay: Array, axes: Axes) -> float:
     """The share of creatine's peak at 3.03 ppm that a simulated difference holds."""
-    return float(abs(np.vdot(rotation(axes.offset_hz(CREATINE_PPM), axes), creatine)) / (3 * decay.sum()))
+    return float(abs(np.vdot(rotation(axes.offset_hz(CREATINE_PPM), axes), creatine)) / (3 * np.abs(decay).sum()))
 
 
 def _estimate(peak: _Peak, broadening: float, efficiency: dict[str, float]) -> Estimate:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bids_mrs.fit.engine import Engine, State
-from bids_mrs.fit.estimates import Curves
+from bids_mrs.fit.estimates import SUMS, Curves
 from bids_mrs.fit.signal_model import PHASE_PIVOT_PPM
-from bids_mrs.spectrum import Array, Axes, broadened_spectrum, to_fid, to_spectrum
+from bids_mrs.spectrum import CREATINE_PPM, NAA_PPM, Array, Axes, broadened_spectrum, to_fid, to_spectrum
 
 BASELINE_FADE_PPM = 0.3
 
@@ -19,6 +19,17 @@ def _turn(engine: Engine, state: State, ppm: Array) -> Array:
 def signal_fids(engine: Engine, state: State, amplitudes: Array, axes: Axes) -> Array:
     """[combination, point]. Turned at full length, so that nothing wraps round to where the fitted points end."""
     return to_fid(to_spectrum(amplitudes @ state.at.fids, axes.points) * _turn(engine, state, axes.ppm))
+
+
+def lineshapes(engine: Engine, state: State, basis_width_hz: float, axes: Axes) -> dict[str, Array]:
+    """Of creatine and NAA, each that of its larger part."""
+    found = {}
+    for total, shift_ppm in (("tCr", CREATINE_PPM), ("tNAA", NAA_PPM)):
+        if parts := [index for index, one in enumerate(engine.components) if one.name in SUMS[total]]:
+            envelope = state.at.envelopes[max(parts, key=lambda index: state.amplitudes[index])]
+            decay = np.pad(envelope, (0, axes.points - len(envelope))) * np.exp(-np.pi * basis_width_hz * axes.time_s)
+            found[total] = decay * _turn(engine, state, np.array(shift_ppm))
+    return found
 
 
 def baseline_fids(engine: Engine, baselines: Array, axes: Axes) -> Array:

@@ -1,31 +1,37 @@
 """The nonlinear part of a linear-combination model, with its analytic derivatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_mrs.fit.components import Component
+from bids_mrs.fit.component import FIXED, Component
 from bids_mrs.fit.models import Model
-from bids_mrs.relaxation import tabulated_times
+from bids_mrs.relaxation import WATER_T2_S, tabulated_times
 from bids_mrs.simulate.spins import spin_table
 from bids_mrs.spectrum import GAUSSIAN, Array, Axes, Basis, Spectra, band_spectrum, combination_matrix
 
-FIRST_TIME_POINT = 2  # receiver filters distort those before
+# A fit in time has no baseline, so it leaves out the start, where the broadest signals live (Ratiney 2005). At 3 T.
+SKIPPED_S = 0.02
 PHASE_PIVOT_PPM = 2.8
 RIPPLES = 7
 RIPPLE_SPACING = 0.28  # in units of 1 / linewidth
 RIPPLE_SD = 0.15
+LORENTZIAN = "Lorentzian width"
+T2_GAP_DOUBT = 0.4  # the SD of the tabulated gap between water's width and creatine's, over that gap
+SHIM_DOUBT = 0.05  # and of water's width, over itself
+MOST_T2_SHARE = 0.5  # of water's width; a phantom's narrow water leaves no room for the brain's gap
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A nonlinear parameter, with the SD of its prior about 0. `telling` marks bounds worth reporting."""
+    """A nonlinear parameter, with the SD of its prior about `expected`. `telling` marks bounds worth reporting."""
 
     name: str
     sd: float
     low: float
     high: float
     telling: bool = True
+    expected: float = 0.0
 
 
 class SignalModel:
@@ -52,12 +58,12 @@ class SignalModel:
             [[component.fids.get(key, blank) for component in components] for key in keys], np.complex64
         )
         self.parameters: list[Parameter] = []
-        self.shared = self._shared_functions(basis.linewidth_hz)
+        self.shared = self._shared_functions(basis.linewidth_hz, spectra.water_width_hz)
         self.ripples = self._ripples(width_hz)
         self.shared_count = len(self.parameters)
         names = [component.name for component in components]
-        leaders = [c.follows if c.follows in names else c.name for c in components]
-        self.groups = list(dict.fromkeys(leaders))
+        leaders = [c.follows if c.follows in (*names, FIXED) else c.name for c in components]
+        self.groups = [leader for leader in dict.fromkeys(leaders) if leader != FIXED]
         self.membership = np.array([[leader == group for leader in leaders] for group in self.groups], float)
         self.own = self._own_functions([components[names.index(group)] for group in self.groups])
         self.relaxation = self._relaxation([components[names.index(group)] for group in self.groups])
@@ -70,12 +76,16 @@ class SignalModel:
             self.tilt = 1j * (axes.ppm[self.band] - PHASE_PIVOT_PPM)
             self.parameters.append(Parameter("first-order phase", np.radians(4.0), -0.7, 0.7))
 
-    def _shared_functions(self, basis_width_hz: float) -> Array:
+    def _shared_functions(self, basis_width_hz: float, water_width_hz: float | None) -> Array:
         t, scale, mhz = self.axes.time_s, self.axes.width_scale, self.axes.frequency_mhz
         lineshape = self.model.lineshape
         functions: dict[Parameter, Array] = {Parameter("shift", np.inf, -0.08 * mhz, 0.08 * mhz): 2j * np.pi * t}
         if lineshape != "gaussian":
-            functions[Parameter("Lorentzian width", np.inf, -basis_width_hz, 30 * scale, False)] = -np.pi * t
+            width = Parameter(LORENTZIAN, np.inf, -basis_width_hz, 30 * scale, False)
+            if water_width_hz is not None and self.model.adaptive:
+                expected_hz, sd_hz = _width_from_water(water_width_hz, self.axes)
+                width = replace(width, sd=sd_hz, expected=expected_hz - basis_width_hz)
+            functions[width] = -np.pi * t
         if lineshape != "lorentzian":
             functions[Parameter("Gaussian width²", np.inf, 0.0, (30 * scale) ** 2, False)] = -GAUSSIAN * t**2
         if self.model.free_phase:
@@ -137,7 +147,9 @@ class SignalModel:
         """The powers and the terms of the polynomial in the sequence's doubts."""
         if basis.variations is None or not self.model.adaptive:
             return np.zeros((0, 0), int), np.zeros((0, *self.signals.shape), np.complex64)
-        self.parameters += [Parameter(one.name, one.sd, *one.bounds, False) for one in basis.variations.doubts]
+        self.parameters += [
+            Parameter(one.name, one.sd, *one.bounds, False, one.expected) for one in basis.variations.doubts
+        ]
         terms = np.zeros((len(basis.variations.terms), *self.signals.shape), np.complex64)
         combinations = [list(basis.signals).index(key) for key in keys]
         for row, component in enumerate(components):
@@ -169,7 +181,9 @@ class SignalModel:
 
     def observe(self, fids: Array) -> Array:
         """The points that are fitted."""
-        return fids[..., FIRST_TIME_POINT:] if self.band is None else band_spectrum(fids, self.axes, self.band)
+        if self.band is None:
+            return fids[..., int(SKIPPED_S / self.axes.width_scale / self.axes.dwell_s) :]
+        return band_spectrum(fids, self.axes, self.band)
 
     def _split(self, theta: Array) -> list[Array]:
         sizes = [len(self.shared), len(self.ripples), len(self.own) * len(self.groups), len(self.relaxation)]
@@ -216,6 +230,17 @@ class SignalModel:
         if self.tilt is not None:
             slopes.append((amplitudes @ at.columns * self.tilt)[:, None])
         return np.concatenate(slopes, axis=1)
+
+
+def _width_from_water(water_width_hz: float, axes: Axes) -> tuple[float, float]:
+    """Creatine's Lorentzian width and its SD. It shares water's shim, but has a longer T2.
+
+    Far wings look just like background, so without this the fit could trade the one for the other.
+    """
+    water_t2_s = WATER_T2_S[axes.field_t > 5]
+    narrower_hz = (1 / water_t2_s - 1 / tabulated_times("Cr", axes.field_t)[1]) / np.pi
+    sd_hz = np.hypot(T2_GAP_DOUBT * narrower_hz, SHIM_DOUBT * water_width_hz)
+    return water_width_hz - min(narrower_hz, MOST_T2_SHARE * water_width_hz), float(sd_hz)
 
 
 def _phasor(angle: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import wofz
 
 from bids_mrs.fit.lines import PeakFit, RealSpectrum
+from bids_mrs.preprocess.water_reference import early_decay
 from bids_mrs.spectrum import CENTRE_PPM, Array, Axes
 
 WATER_PROTONS = 2
@@ -32,13 +33,5 @@ def fit_water_peak(fid: Array, axes: Axes) -> PeakFit:
 
 
 def water_amplitude(fid: Array, axes: Axes) -> float:
-    """Water per molecule: the FID's magnitude, traced back to its start. It needs no lineshape.
-
-    The first points are left out, since receiver filters distort them.
-    """
-    magnitude = np.abs(fid)
-    first = 4
-    fallen = np.flatnonzero(magnitude[first:] < 0.6 * np.median(magnitude[first : first + 5]))
-    count = int(np.clip(fallen[0] if len(fallen) else axes.points, 10, max(0.04 / axes.dwell_s, 10)))
-    used = slice(first, first + count)
-    return float(np.exp(np.polyfit(axes.time_s[used], np.log(magnitude[used] + 1e-30), 2)[-1])) / WATER_PROTONS
+    """Water per molecule: the FID's magnitude, traced back to its start. It needs no lineshape."""
+    return early_decay(fid, axes)[0] / WATER_PROTONS

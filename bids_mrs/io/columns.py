@@ -32,6 +32,7 @@ METABOLITE_COLUMNS = {
     "reliable": _column(
         "false if the scan failed, the error passes half the value, or a rule in the quality record applies."
     ),
+    "prior_share": _column("The share of a true change that the fit's priors would hide."),
     "water_reliable": _column("false if the water-referenced columns are in doubt; n/a without water."),
 }
 TRANSIENT_COLUMNS = {

@@ -8,23 +8,29 @@ from bids_mrs.editing import Scheme
 from bids_mrs.fit.estimates import Fit
 from bids_mrs.fit.lcm import fit_lcm
 from bids_mrs.fit.models import MODELS
-from bids_mrs.fit.peaks import fit_peaks
-from bids_mrs.messages import InputError, Message
+from bids_mrs.fit.peaks import fit_peaks, rough_linewidth_hz
+from bids_mrs.messages import EVERYTHING, InputError, Message
 from bids_mrs.pipeline.bases import Modelling, choose_modelling, landmark_basis, peak_basis
 from bids_mrs.pipeline.cleaning import fit_and_clean
 from bids_mrs.preprocess.pipeline import Preprocessed, preprocess
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Basis, Scan, Spectra
 
+MOST_DISAGREEMENT = {"tNAA": 0.18, "GABA+": 0.35}  # the models differ by design in how they treat macromolecules
+
 
 @dataclass(frozen=True)
 class Analysis:
-    """`fits` always holds the peak fits, which quality control needs, and `lcm` if it was asked for."""
+    """`fits` always holds the peak fits, which quality control needs, and `lcm` if it was asked for.
+
+    `own_fit` is that of the model that removed the artefacts, whichever models are reported.
+    """
 
     prepared: Preprocessed
     fits: dict[str, Fit]
     modelling: Modelling | None
     peak_basis: Basis | None
+    own_fit: Fit | None = None
 
     @property
     def messages(self) -> list[Message]:
@@ -34,7 +40,7 @@ class Analysis:
     def refit(self, spectra: Spectra, model: str) -> Fit:
         """Fit another average of the same transients in the same way."""
         if model == "peaks" or self.modelling is None:
-            return fit_peaks(spectra, None, self.peak_basis)
+            return fit_peaks(spectra, None, self.peak_basis, self.own_fit.lineshapes if self.own_fit else None)
         return fit_lcm(spectra, self.modelling.basis, self.modelling.model, linewidth_hz(self.fits["peaks"]))
 
 
@@ -52,23 +58,35 @@ def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
     prepared = prepare(scan, references, settings)
     water = (prepared.water.fid, prepared.water.axes) if prepared.water else None
     simulated = peak_basis(scan.acquisition, prepared, settings)
-    peaks = fit_peaks(prepared.spectra, water, simulated)
     modelling = _modelling(scan, prepared, settings)
     if modelling is None:
-        return Analysis(prepared, {"peaks": peaks}, None, simulated)
+        return Analysis(prepared, {"peaks": fit_peaks(prepared.spectra, water, simulated)}, None, simulated)
 
     # The published models have no room for artefacts, so ours removes those first.
-    basis, model, width_hz = modelling.basis, modelling.model, linewidth_hz(peaks)
+    basis, model, width_hz = modelling.basis, modelling.model, rough_linewidth_hz(prepared.spectra)
     cleaner = model if model.adaptive else replace(MODELS["default"], separate=modelling.scales_differ)
-    cleaned, lcm = fit_and_clean(prepared, lambda spectra: fit_lcm(spectra, basis, cleaner, width_hz))
-    errors = lcm.artefact_errors
-    if cleaned is not prepared:
-        peaks = fit_peaks(cleaned.spectra, water, simulated).with_errors(errors)
+    cleaned, own = fit_and_clean(prepared, lambda spectra: fit_lcm(spectra, basis, cleaner, width_hz))
+    peaks = fit_peaks(cleaned.spectra, water, simulated, own.lineshapes).with_errors(own.artefact_errors)
     if "lcm" not in settings.models:
-        return Analysis(cleaned, {"peaks": peaks}, None, simulated)
+        return Analysis(cleaned, {"peaks": peaks}, None, simulated, own)
+    lcm = own
     if cleaner is not model:
-        lcm = fit_lcm(cleaned.spectra, basis, model, linewidth_hz(peaks)).with_errors(errors)
-    return Analysis(cleaned, {"peaks": peaks, "lcm": lcm}, modelling, simulated)
+        lcm = fit_lcm(cleaned.spectra, basis, model, width_hz).with_errors(own.artefact_errors)
+        lcm.messages.extend(_disagreement(lcm, own))
+    return Analysis(cleaned, {"peaks": peaks, "lcm": lcm}, modelling, simulated, own)
+
+
+def _disagreement(chosen: Fit, own: Fit) -> list[Message]:
+    messages = []
+    for name in MOST_DISAGREEMENT.keys() & chosen.estimates.keys() & own.estimates.keys():
+        theirs, ours = chosen.estimates[name], own.estimates[name]
+        if abs(theirs.ratio_tcr - ours.ratio_tcr) > MOST_DISAGREEMENT[name] * ours.ratio_tcr + ours.ratio_tcr_se:
+            text = (
+                f"{name}/tCr is {theirs.ratio_tcr:.3g} by this model, but {ours.ratio_tcr:.3g} by the default one, "
+                "which has more room for the lineshape and the background. Prefer --lcm-model default."
+            )
+            messages.append(Message("models-disagree", text, doubts=(EVERYTHING if name == "tNAA" else name,)))
+    return sorted(messages, key=lambda message: message.text)
 
 
 def _modelling(scan: Scan, prepared: Preprocessed, settings: Settings) -> Modelling | None:

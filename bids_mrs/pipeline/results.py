@@ -17,7 +17,7 @@ from bids_mrs.pipeline.tissue import Tissue
 from bids_mrs.preprocess.layout.detect import describe
 from bids_mrs.quality.measures import measure
 from bids_mrs.quality.repairs import repairs
-from bids_mrs.quality.verdict import check_limits, check_results, is_reliable, is_water_reliable
+from bids_mrs.quality.verdict import check_limits, check_peak_scale, check_results, is_reliable, is_water_reliable
 from bids_mrs.quantify.constants import ConstantSet
 from bids_mrs.quantify.table import References, Row, WaterScale, calibration_lines, table_rows
 from bids_mrs.quantify.water import Timing
@@ -62,15 +62,16 @@ def quantify(
     errors, bootstrap_messages = bootstrap_errors(analysis, settings)
     over_time, time_messages = timecourse(analysis, references, settings, events, _step_s(loaded))
 
-    figures = measure(prepared, analysis.fits, linewidth_hz(analysis.fits["peaks"]))
+    figures = measure(prepared, analysis.fits, analysis.own_fit, linewidth_hz(analysis.fits["peaks"]))
     scheme_known = prepared.lobes_ppm is not None or settings.scheme not in (None, "mega")
     findings = check_results(
         rows, figures, prepared.layout.scheme, scan.axes, scheme_known, scan.acquisition.require_echo_time_s()
     )
-    repaired, repair_messages = repairs(prepared, analysis.fits.get("lcm"))
+    repaired, repair_messages = repairs(prepared, analysis.own_fit)
     messages = [
         *check_limits(figures, settings.limits),
         *findings,
+        *check_peak_scale(analysis.fits["peaks"], analysis.own_fit, bool(references.water) and "peaks" in models),
         *earlier,
         *analysis.messages,
         *repair_messages,

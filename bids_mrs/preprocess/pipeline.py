@@ -23,7 +23,7 @@ from bids_mrs.preprocess.opening import open_scan
 from bids_mrs.preprocess.outliers import FEWEST_TO_JUDGE, balance, likeness
 from bids_mrs.preprocess.reference import find_singlets, match_models
 from bids_mrs.preprocess.residual_water import remove_water
-from bids_mrs.preprocess.water_reference import Water
+from bids_mrs.preprocess.water_reference import Water, early_decay
 from bids_mrs.spectrum import Array, Artefact, Axes, Scan, Spectra, hadamard_matrix, remove_offsets
 
 
@@ -64,7 +64,7 @@ class Preprocessed:
 
     def average(self, weights: Array) -> Spectra:
         """The spectra that other weights give: for time courses and the bootstrap."""
-        return replace(average(self.aligned, self.spectra.axes, self.layout, weights), remnants=self.spectra.remnants)
+        return replace(self.spectra, fids=average(self.aligned, self.spectra.axes, self.layout, weights).fids)
 
     def less(self, fids: Array) -> "Preprocessed":
         """Without a signal [condition, point]. Water is removed anew, since an artefact upsets its model."""
@@ -116,6 +116,7 @@ def preprocess(
     since_found_hz = offsets.frequency_hz - (transients.within or rough).frequency_hz + final.frequency_hz
     remnants = unstable_remnants(unstable, condition_means(since_found_hz, conditions), axes, channels.unit)
     change = change or change_between(offsets.balance, conditions, axes)
+    water_width_hz = early_decay(channels.water.fid, channels.water.axes)[1] if channels.water and not change else None
 
     drift_hz = rough.frequency_hz if alignment == "none" else offsets.frequency_hz
     opening = np.flatnonzero(weights)[: max(len(scheme.conditions), len(weights) // 40)]
@@ -131,7 +132,7 @@ def preprocess(
     messages += [*channels.messages, *layout.messages, *alignment_messages(offsets, scheme)]
     messages += imbalance_messages(offsets.balance, axes)
     return Preprocessed(
-        spectra=replace(spectra, remnants=remnants),
+        spectra=replace(spectra, remnants=remnants, water_width_hz=water_width_hz),
         layout=layout,
         lobes_ppm=metadata.lobes_ppm if metadata.schemes == (scheme,) else None,
         water=channels.water,

@@ -9,6 +9,11 @@ from bids_mrs.messages import InputError
 from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Acquisition, Array, Axes, remove_offsets
 
+DISTORTED_POINTS = 4  # by receiver filters
+# The early decay ends after this time, or at this share of the start.
+EARLY_S = 0.04
+EARLY_FALL = 0.6
+
 
 @dataclass(frozen=True)
 class Water:
@@ -33,6 +38,16 @@ def average_water(fids: Array, axes: Axes, acquisition: Acquisition) -> Water:
     if np.abs(fid[1 : early.points]).mean() < 10 * noise_sd(fid, axes):
         raise InputError("it shows no water signal above the noise")
     return Water(fid, axes, acquisition)
+
+
+def early_decay(fid: Array, axes: Axes) -> tuple[float, float]:
+    """The magnitude at the start, and the Lorentzian width in Hz, from log |FID| = a − π w t − b t²."""
+    magnitude = np.abs(fid[DISTORTED_POINTS:])
+    fallen = np.flatnonzero(magnitude < EARLY_FALL * np.median(magnitude[:5]))
+    count = int(np.clip(fallen[0] if len(fallen) else axes.points, 10, max(EARLY_S / axes.dwell_s, 10)))
+    time_s = axes.time_s[DISTORTED_POINTS:][:count]
+    _, slope, start = np.polyfit(time_s, np.log(magnitude[:count] + 1e-30), 2)
+    return float(np.exp(start)), float(-slope / np.pi)
 
 
 def eddy_phase(water: Water, axes: Axes) -> Array:

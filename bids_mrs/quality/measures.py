@@ -6,16 +6,25 @@ from bids_mrs.fit.estimates import Fit
 from bids_mrs.fit.peaks import broadening_hz, glx_doublet_bound_percent
 from bids_mrs.numerics import noise_sd
 from bids_mrs.preprocess.pipeline import Preprocessed
-from bids_mrs.spectrum import Array, Spectra, broadened_spectrum
+from bids_mrs.spectrum import Array, Axes, Spectra, broadened_spectrum
 
 CHOLINE_BAND_PPM = (3.14, 3.32)
 NAA_BAND_PPM = (1.92, 2.1)
 LIPID_BAND_PPM = (1.0, 1.7)
+LIPID_FLOORS_PPM = (0.2, 2.4)
+FLOOR_WIDTH_PPM = 0.3
+CLEAR_SNR = 10.0
 
 
-def measure(prepared: Preprocessed, fits: dict[str, Fit], linewidth_hz: float) -> dict[str, float]:
-    """The figures of the quality record. One that does not apply is nan."""
+def measure(prepared: Preprocessed, fits: dict[str, Fit], own: Fit | None, linewidth_hz: float) -> dict[str, float]:
+    """The figures of the quality record. One that does not apply is nan.
+
+    `own` is the fit of our own model, which tells lines from their background. Without it the peak fits serve.
+    """
     spectra, peaks = prepared.spectra, fits["peaks"].estimates
+    widths_hz = {"tCr": linewidth_hz, "tNAA": peaks["tNAA"].fwhm_hz}
+    if own and (np.isfinite(linewidth_hz) or any(one.snr > CLEAR_SNR for one in own.estimates.values())):
+        widths_hz |= {name: full_width_hz(decay, spectra.axes) for name, decay in own.lineshapes.items()}
     kept = prepared.weights > 0
     drift_hz = prepared.drift_hz[kept]
     # Means over a few cycles, so that the noise of single estimates is not taken for drift.
@@ -23,9 +32,9 @@ def measure(prepared: Preprocessed, fits: dict[str, Fit], linewidth_hz: float) -
     target = next(iter(spectra.scheme.targets), "tNAA" if peaks["tNAA"].snr > peaks["tCr"].snr else "tCr")
     edits_glx = "diffGABA" in spectra.combinations
     return {
-        "LinewidthHz": linewidth_hz,
-        "LinewidthPpm": linewidth_hz / spectra.axes.frequency_mhz,
-        "NAALinewidthHz": peaks["tNAA"].fwhm_hz,
+        "LinewidthHz": widths_hz["tCr"],
+        "LinewidthPpm": widths_hz["tCr"] / spectra.axes.frequency_mhz,
+        "NAALinewidthHz": widths_hz["tNAA"],
         "WaterLinewidthHz": peaks["H2O"].fwhm_hz if "H2O" in peaks else np.nan,
         "SNR": _tallest_snr(spectra),
         "CreatineSNR": peaks["tCr"].snr,
@@ -34,13 +43,25 @@ def measure(prepared: Preprocessed, fits: dict[str, Fit], linewidth_hz: float) -
         "MeanOffsetHz": float(np.average(prepared.drift_hz, weights=prepared.weights)),
         "RejectedShare": float(1 - kept.mean()),
         "FitErrorPercent": peaks[target].fit_error_percent,
-        "LipidOverNAA": lipid_over_naa(spectra),
+        "LipidOverNAA": lipid_over_naa(spectra, own.lipid_fid if own else None),
         "SubtractionArtefact": subtraction_artefact(spectra),
         "ResidualPercent": fits["lcm"].details["ResidualPercent"] if "lcm" in fits else np.nan,
         "GlxDoubletCRLBPercent": glx_doublet_bound_percent(spectra.combinations["diffGABA"], spectra.axes)
         if edits_glx
         else np.nan,
     }
+
+
+def full_width_hz(decay: Array, axes: Axes) -> float:
+    """At half height, of the line that a decay gives once it is phased."""
+    fine, spectrum = broadened_spectrum(
+        decay * np.exp(-1j * np.angle(decay[: len(decay) // 100 + 1].sum())), axes, 0.0, fill=8
+    )
+    excess = spectrum.real - spectrum.real.max() / 2
+    above = np.flatnonzero(excess > 0)
+    first, last = max(above[0], 1), min(above[-1], len(excess) - 2)
+    overhangs = (excess[edge] / (excess[edge] - excess[edge + step]) for edge, step in ((first, -1), (last, 1)))
+    return float((last - first + sum(overhangs)) / fine.duration_s)
 
 
 def _detrended(spectra: Spectra, fid: Array, band_ppm: tuple[float, float], ends: bool = True) -> Array:
@@ -66,12 +87,22 @@ def _tallest_snr(spectra: Spectra) -> float:
     return _tallest(spectra, spectra.least_edited) / (_noise(spectra, spectra.least_edited) or np.nan)
 
 
-def lipid_over_naa(spectra: Spectra) -> float:
-    """The height of signals at 1.0-1.7 ppm, in any phase, over that of the tallest metabolite peak."""
+def lipid_over_naa(spectra: Spectra, lipid_fid: Array | None) -> float:
+    """The height of lipid at 1.0-1.7 ppm, in any phase, over that of the tallest metabolite peak.
+
+    The floor is the line through the stretches on either side.
+    """
     fid = spectra.least_edited
-    fine, spectrum = broadened_spectrum(fid, spectra.axes, broadening_hz(spectra.axes), fill=2)
-    level = spectrum[fine.band(max(fine.ppm[0], 0.0), max(fine.ppm[0], 0.0) + 0.3)].mean()
-    lipid = spectrum[fine.band(*LIPID_BAND_PPM)] - level
+    fine, spectrum = broadened_spectrum(
+        fid if lipid_fid is None else lipid_fid, spectra.axes, broadening_hz(spectra.axes), 2
+    )
+    upfield_ppm = max(fine.ppm[0], LIPID_FLOORS_PPM[0])
+    floors = [
+        spectrum[fine.band(start, start + FLOOR_WIDTH_PPM)].mean() for start in (upfield_ppm, LIPID_FLOORS_PPM[1])
+    ]
+    floors = floors if lipid_fid is not None else floors[:1] * 2  # metabolites lie on the second
+    band = fine.band(max(LIPID_BAND_PPM[0], upfield_ppm), LIPID_BAND_PPM[1])
+    lipid = spectrum[band] - np.interp(fine.ppm[band] - FLOOR_WIDTH_PPM / 2, (upfield_ppm, LIPID_FLOORS_PPM[1]), floors)
     naa = float(np.abs(_detrended(spectra, fid, NAA_BAND_PPM).real).max())
     return float(np.abs(lipid).max()) / max(naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max()))
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import isfinite
 
 from bids_mrs.editing import HERCULES, MEGA_GABA, MEGA_GABA_MM, UNEDITED, Scheme
+from bids_mrs.fit.estimates import Fit
 from bids_mrs.messages import EVERYTHING, WATER, Level, Message
 from bids_mrs.quantify.table import Row
 from bids_mrs.settings import Limits
@@ -14,6 +15,8 @@ PLAUSIBLE_GLU_OVER_GLN = (1.5, 4.5)
 NAA_WIDTH_HZ_AT_3T = 8.0
 GLX_BOUND_PERCENT = 16.0
 LARGEST_RELIABLE_ERROR = 0.5
+LARGEST_RELIABLE_PRIOR_SHARE = 0.5
+PEAK_SCALE_TOLERANCE = 0.05
 GABA_RESOLVED_FROM_T = 5.0
 # Symmetric pulses cancel a signal only while they stay symmetric about it.
 SYMMETRY_DRIFT_HZ = {MEGA_GABA_MM.name: (2.0, ("GABA",)), HERCULES.name: (4.0, ("NAAG", "Asp", "Asc", "Lac"))}
@@ -123,6 +126,19 @@ def check_results(
     return messages
 
 
+def check_peak_scale(peaks: Fit, own: Fit | None, has_water: bool) -> list[Message]:
+    """A peak's area takes in whatever lies under it. In a ratio of two peaks much of that cancels; over water, none."""
+    creatine = own.estimates.get("tCr") if own else None
+    if not (has_water and creatine and isfinite(creatine.ratio_tcr)):
+        return []
+    excess = peaks.estimates["tCr"].amplitude / creatine.amplitude - 1
+    text = (
+        f"The peak fit finds {100 * excess:+.0f}% creatine beside the full model, which allows for overlapping "
+        "signals. The water-referenced values of peaks are only for comparison with Gannet's."
+    )
+    return [Message("peaks-scale", text, "info", (f"peaks {WATER}",))] if abs(excess) > PEAK_SCALE_TOLERANCE else []
+
+
 def _check_references(rows: dict[str, Row]) -> list[Message]:
     creatine, naa = rows.get("tCr", {}), rows.get("tNAA", {})
     if not isfinite(creatine.get("ratio_tcr", float("nan"))):
@@ -170,11 +186,11 @@ def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes
 def is_reliable(row: Row, messages: list[Message]) -> bool:
     precise = row["amplitude_se"] < LARGEST_RELIABLE_ERROR * row["amplitude"]
     doubted = any(m.level == "fail" or {row["metabolite"], EVERYTHING} & set(m.doubts) for m in messages)
-    return bool(precise and not doubted)
+    return bool(precise and not doubted and not row["prior_share"] > LARGEST_RELIABLE_PRIOR_SHARE)
 
 
 def is_water_reliable(row: Row, messages: list[Message]) -> bool | None:
     """Of the water-referenced columns, which are no better than the amplitude that they scale. None without water."""
     if not isfinite(row.get("water_scaled", float("nan"))):
         return None
-    return is_reliable(row, messages) and not any(WATER in message.doubts for message in messages)
+    return is_reliable(row, messages) and not any({WATER, f"{row['model']} {WATER}"} & set(m.doubts) for m in messages)

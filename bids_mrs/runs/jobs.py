@@ -21,6 +21,7 @@ from bids_mrs.io.participants import (
 )
 from bids_mrs.io.tissue_maps import MapFiles, derivative_roots, find_maps
 from bids_mrs.messages import InputError, Message
+from bids_mrs.runs.scan_settings import SettingsByScan
 from bids_mrs.settings import Settings
 
 
@@ -35,6 +36,7 @@ class Job:
     files: dict[str, Path]
     map_roots: list[Path]
     unusual: str | None
+    messages: list[Message]
 
     @property
     def source(self) -> Path:
@@ -67,7 +69,7 @@ def plan_jobs(root: Path, output: Path, settings: Settings) -> tuple[list[Job], 
     index = index_dataset(root, settings.participant_label, settings.session_label, settings.bids_filter_file, validate)
     participants, years_per_unit = read_participants(root), years_per_age_unit(root)
     roots = derivative_roots(root, settings.derivatives, output)
-    jobs, messages = [], list(index.messages)
+    jobs, messages, by_scan = [], list(index.messages), SettingsByScan(settings, root)
     for subject in index.subjects:
         participant = f"sub-{subject.label}"
         if participants and participant not in participants:
@@ -80,18 +82,12 @@ def plan_jobs(root: Path, output: Path, settings: Settings) -> tuple[list[Job], 
         for files in group_conditions(subject, root):
             session = sessions.get(f"ses-{entities_of(next(iter(files.values()))).get('ses')}", {})
             traits = traits_in_session(participants.get(participant, {}), session)
-            jobs.append(
-                Job(
-                    root,
-                    output,
-                    settings,
-                    subject,
-                    files,
-                    roots,
-                    not_adult_human(subject.label, traits, years_per_unit),
-                )
-            )
-    return jobs, messages
+            own, notes = by_scan.of(next(iter(files.values())), traits)
+            unusual = not_adult_human(subject.label, traits, years_per_unit)
+            jobs.append(Job(root, output, own, subject, files, roots, unusual, notes))
+    # A job for some of the participants cannot tell whether a rule is meant for the others.
+    is_whole_study = not (settings.participant_label or settings.session_label or settings.bids_filter_file)
+    return jobs, messages + (by_scan.unused_rules() if is_whole_study else [])
 
 
 def gather_inputs(job: Job) -> Inputs:
@@ -109,7 +105,7 @@ def gather_inputs(job: Job) -> Inputs:
             )
         )
     events = next(reversed(inherited(job.source, job.root, "events.tsv")), None)
-    return Inputs(waters, anatomy, maps, events, water_messages + messages)
+    return Inputs(waters, anatomy, maps, events, job.messages + water_messages + messages)
 
 
 def file_digest(path: Path) -> str:
@@ -131,6 +127,7 @@ def fingerprint(job: Job, inputs: Inputs) -> str:
         "version": __version__,
         "settings": settings.affecting_results(),
         "unusual": job.unusual,
+        "notes": [message.code for message in job.messages],
         "files": [(path.name, file_digest(path)) for path in paths if path],
         "sidecars": [file_digest(sidecar) for path in spectra for sidecar in sidecars_of(path, job.root)],
     }

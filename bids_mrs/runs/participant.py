@@ -14,7 +14,7 @@ from bids_mrs.messages import InputError
 from bids_mrs.runs.executors import run_jobs
 from bids_mrs.runs.jobs import plan_jobs
 from bids_mrs.runs.scan import Outcome
-from bids_mrs.settings import Settings
+from bids_mrs.settings import Rule, Settings
 from bids_mrs.simulate.spins import spin_groups
 
 log = logging.getLogger("bids_mrs")
@@ -74,7 +74,13 @@ def _checked(settings: Settings) -> Settings:
     paths = {name: path.absolute() for name in readers if (path := getattr(settings, name))}
     for name, path in paths.items():
         readers[name](path)
-    return settings.model_copy(update=paths)
+    rules = []
+    for rule in settings.scans:
+        checked = _checked(settings.under(rule, "[[scans]]"))
+        rules.append(
+            Rule(match=rule.match, **rule.changes | {n: getattr(checked, n) for n in readers.keys() & rule.changes})
+        )
+    return settings.model_copy(update=paths | {"scans": tuple(rules)})
 
 
 def _write_report(output: Path, participant: str) -> None:

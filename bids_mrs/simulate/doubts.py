@@ -1,4 +1,8 @@
-"""The assumed parameters of a sequence that the fit may correct, and the neighbours to simulate for that."""
+"""The assumed parameters of a sequence that the fit may correct, and the neighbours to simulate for that.
+
+The basis is a polynomial in the doubts: quadratic in those that are measured in steps, and linear in those that
+blend the assumed sequence (0) with another (1).
+"""
 
 import itertools
 from collections.abc import Callable
@@ -6,59 +10,85 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_mrs.simulate.pulses import Shape, low_peak_refocusing
 from bids_mrs.simulate.sequences import Event, Sequence
 from bids_mrs.spectrum import Array, Doubt
 
 BANDWIDTH_STEP = 1.3
 OFFSET_STEP_HZ = 5.0
 FIRST_ECHO_STEP_S = 0.0025
+LOW_FLIP = 0.85  # the transmit field in a voxel at 3 T is within about 15% of its nominal value
 
 # Displacement mixes in regions where a coupling partner is not refocused, so the signals are linear in it.
-REFOCUSING = Doubt("TowardIdealRefocusing", 0.4, (-1.0, 1.1))
+REFOCUSING = Doubt("TowardIdealRefocusing", 0.3, (-1.0, 1.1))
 BANDWIDTH = Doubt("EditingBandwidthSteps", 0.7, (-1.6, 1.6))
 OFFSET = Doubt("EditingOffsetSteps", 0.6, (-3.0, 3.0))
 FIRST_ECHO = Doubt("FirstEchoSteps", 0.7, (-1.8, 1.8))
+# Too large a flip angle costs editing efficiency as too small a one does, so some loss is to be expected.
+FLIP = Doubt("TowardLowFlipAngle", 0.35, (-0.2, 2.0), 0.3)
+# Scanners refocus either with a sinc-like pulse or with one that spreads its power over time, as Philips and the
+# vendor-neutral sequence do. Couplings evolve differently during those.
+SHAPES = {
+    Doubt("TowardSpreadRefocusing", 0.3, (-0.4, 1.3), 0.2): 3,
+    Doubt("TowardLowPeakRefocusing", 0.15, (-0.4, 1.3), 0.05): 1,
+}
+IN_STEPS = (BANDWIDTH, OFFSET, FIRST_ECHO)
 
 
 def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
-    """A bandwidth is doubted while the shape is unknown. Drift can always move the editing pulses."""
-    if not any(event.kind == "edit" for event in sequence.events):
-        return ()
+    """What was assumed is doubted. Drift can always move the editing pulses, and the flip angle is never known."""
     assumed = sequence.description["Assumed"]
+    is_edited = any(event.kind == "edit" for event in sequence.events)
+    is_press = sequence.description["Localisation"] == "PRESS"
     doubted = {
-        REFOCUSING: "RefocusingBandwidthHz" in assumed and sequence.description["Localisation"] == "PRESS",
+        REFOCUSING: is_press and "RefocusingBandwidthHz" in assumed,
         BANDWIDTH: "EditingShape" in assumed,
-        OFFSET: True,
+        OFFSET: is_edited,
         FIRST_ECHO: "FirstEchoMs" in assumed,
+        FLIP: is_edited,
+        **dict.fromkeys(SHAPES, is_press and "RefocusingShape" in assumed),
     }
     return tuple(doubt for doubt, open_question in doubted.items() if open_question)
 
 
 def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
-    """The points to simulate, and the powers of a quadratic's terms, both as [term, doubt]."""
+    """The points to simulate, and the powers of the polynomial's terms, both as [term, doubt]."""
     unit = dict(zip(doubts, np.eye(len(doubts), dtype=int), strict=True))
     rows = [(step, step) for step in unit.values()]
-    rows += [(-step, 2 * step) for doubt, step in unit.items() if doubt is not REFOCUSING]
-    for first, second in itertools.combinations(doubts, 2):
-        rows.append(((1 if first is REFOCUSING else -1) * unit[first] - unit[second], unit[first] + unit[second]))
+    rows += [(-unit[doubt], 2 * unit[doubt]) for doubt in doubts if doubt in IN_STEPS]
+    for first, second in itertools.combinations([d for d in doubts if d in (REFOCUSING, *IN_STEPS)], 2):
+        rows.append(((-1 if first in IN_STEPS else 1) * unit[first] - unit[second], unit[first] + unit[second]))
     table: Array = np.array(rows).reshape(len(rows), 2, len(doubts))
     return table[:, 0], table[:, 1]
 
 
 def neighbour(sequence: Sequence, steps: dict[Doubt, int]) -> Sequence:
     """Pulses may overlap in a neighbour: it only shows how the signals change."""
-
-    def altered(events: tuple[Event, ...], kind: str, change: Callable[[Event], Event]) -> tuple[Event, ...]:
-        return tuple(change(event) if event.kind == kind else event for event in events)
-
-    events = tuple(
-        replace(e, time_s=e.time_s + steps.get(FIRST_ECHO, 0) * FIRST_ECHO_STEP_S / 2) for e in sequence.events
-    )
-    events = altered(
-        events,
-        "edit",
-        lambda e: replace(e, duration_s=e.duration_s * BANDWIDTH_STEP ** -steps.get(BANDWIDTH, 0)),
-    )
+    later_s = steps.get(FIRST_ECHO, 0) * FIRST_ECHO_STEP_S / 2
+    stretch = BANDWIDTH_STEP ** -steps.get(BANDWIDTH, 0)
+    events = tuple(replace(event, time_s=event.time_s + later_s) for event in sequence.events)
+    events = _altered(events, ("edit",), lambda event: replace(event, duration_s=event.duration_s * stretch))
     if steps.get(REFOCUSING):
-        events = altered(events, "refocus", lambda e: replace(e, shape=None, duration_s=0.0))
+        events = _altered(events, ("refocus",), lambda event: replace(event, shape=None, duration_s=0.0))
+    if steps.get(FLIP):
+        events = _altered(events, ("edit", "refocus"), _weakened)
+    for root in (root for doubt, root in SHAPES.items() if steps.get(doubt)):
+        events = tuple(_reshaped(e, low_peak_refocusing(root)) if e.kind == "refocus" else e for e in events)
     return replace(sequence, events=events).detuned(steps.get(OFFSET, 0) * OFFSET_STEP_HZ)
+
+
+def _altered(events: tuple[Event, ...], kinds: tuple[str, ...], change: Callable[[Event], Event]) -> tuple[Event, ...]:
+    return tuple(change(event) if event.kind in kinds else event for event in events)
+
+
+def _weakened(event: Event) -> Event:
+    if event.shape is None or event.shape.adiabatic:
+        return event
+    return replace(event, shape=replace(event.shape, field=LOW_FLIP * event.shape.field))
+
+
+def _reshaped(event: Event, shape: Shape) -> Event:
+    """With the same bandwidth."""
+    if event.shape is None:
+        return event
+    return replace(event, shape=shape, duration_s=event.duration_s * shape.time_bandwidth / event.shape.time_bandwidth)

@@ -10,6 +10,8 @@ from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array
 
 STEPS = 128
+PADDED_STEPS = 16 * STEPS
+LOW_PEAK_LOBES = 4.8  # gives a time-bandwidth product near 9, as such pulses have
 
 
 @dataclass(frozen=True)
@@ -111,20 +113,46 @@ def sinc_gaussian(wanted_time_bandwidth: float) -> Shape:
 @cache
 def slr_refocusing() -> Shape:
     """A slice-selective 180° pulse: the inverse Shinnar-Le Roux transform of a windowed sinc (Pauly 1991)."""
-    padded = 16 * STEPS
-    beta = np.sinc(3.5 * _unit_time()) * np.kaiser(STEPS, 3.5)
-    beta /= np.abs(np.fft.fft(beta, padded)).max() * (1 + 1e-4)
-    cepstrum = np.fft.ifft(0.5 * np.log(1 - np.abs(np.fft.fft(beta, padded)) ** 2)).real
-    cepstrum[1 : padded // 2] *= 2
-    cepstrum[padded // 2 + 1 :] = 0
-    alpha = np.fft.ifft(np.exp(np.fft.fft(cepstrum))).real[:STEPS]  # minimum phase: least power
+    return calibrate("Shinnar-Le Roux", _inverse_slr(*_refocusing_polynomials(3.5, 3.5)))
+
+
+@cache
+def low_peak_refocusing(root: int) -> Shape:
+    """A sharper pulse that spreads its power over time, like the asymmetric ones of many scanners.
+
+    Reflecting a pair of α's roots in the unit circle changes the waveform and leaves the refocusing profile alone.
+    `root` counts the pairs from the centre of the slice outward.
+    """
+    alpha, beta = _refocusing_polynomials(LOW_PEAK_LOBES, 2.5)
+    roots = np.roots(alpha)
+    turns = np.angle(roots) * STEPS / (2 * np.pi)
+    chosen = roots[np.argmin(np.abs(turns - root) + (np.abs(roots) < 0.8) * STEPS)]
+    delay = np.exp(-2j * np.pi * np.arange(PADDED_STEPS) / PADDED_STEPS)
+    all_pass = np.prod([(np.conj(one) - delay) / (1 - one * delay) for one in (chosen, np.conj(chosen))], axis=0)
+    half_angles = _inverse_slr(np.fft.ifft(np.fft.fft(alpha, PADDED_STEPS) * all_pass).real[:STEPS], beta)
+    field = half_angles * STEPS / np.pi
+    return Shape("low-peak Shinnar-Le Roux", field, time_bandwidth(field, 15.0))
+
+
+def _refocusing_polynomials(lobes: float, taper: float) -> tuple[Array, Array]:
+    """α and β of a 180° pulse whose β is a sinc with so many lobes on each side, under a Kaiser window."""
+    beta = np.sinc(lobes * _unit_time()) * np.kaiser(STEPS, taper)
+    beta /= np.abs(np.fft.fft(beta, PADDED_STEPS)).max() * (1 + 1e-4)
+    cepstrum = np.fft.ifft(0.5 * np.log(1 - np.abs(np.fft.fft(beta, PADDED_STEPS)) ** 2)).real
+    cepstrum[1 : PADDED_STEPS // 2] *= 2
+    cepstrum[PADDED_STEPS // 2 + 1 :] = 0
+    return np.fft.ifft(np.exp(np.fft.fft(cepstrum))).real[:STEPS], beta  # minimum phase: least power
+
+
+def _inverse_slr(alpha: Array, beta: Array) -> Array:
+    """Half of each step's flip angle."""
     half_angles = []
     for _ in range(STEPS):
         half = np.arctan(beta[0] / alpha[0])
         half_angles.append(half)
         cosine, sine = np.cos(half), np.sin(half)
         alpha, beta = (cosine * alpha + sine * beta)[:-1], (cosine * beta - sine * alpha)[1:]
-    return calibrate("Shinnar-Le Roux", np.array(half_angles, dtype=complex))
+    return np.array(half_angles, dtype=complex)
 
 
 @cache

@@ -31,6 +31,7 @@ VENDOR_DEFAULTS = {
     "Bruker": VendorDefaults(5.2, 5400.0, 3.4, 28.8),
     None: VendorDefaults(13.1, 1240.0, 1.24),
 }
+PRECLINICAL_FROM_MHZ = 320.0  # above 7 T, a scanner of unknown make is taken to be one for animals
 SLASER_BANDWIDTH_HZ = 8000.0
 DEFAULT_MIXING_MS = 10.0
 
@@ -105,7 +106,8 @@ def build_sequence(
 ) -> Sequence:
     """Lay out the scan's sequence. Assumed timings shrink to fit the echo time; stated ones must fit."""
     own = overrides or SequenceOverrides()
-    defaults = VENDOR_DEFAULTS.get(acquisition.vendor, VENDOR_DEFAULTS[None])
+    vendor = acquisition.vendor or ("Bruker" if frequency_mhz > PRECLINICAL_FROM_MHZ else None)
+    defaults = VENDOR_DEFAULTS.get(vendor, VENDOR_DEFAULTS[None])
     echo_ms = 1e3 * acquisition.require_echo_time_s()
     choices = _Choices()
     localisation = choices.pick("Localisation", own.localisation or acquisition.localisation, "PRESS")

@@ -1,0 +1,52 @@
+"""One signal of a linear-combination model, and what is believed of its amplitude."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_mrs.spectrum import MHZ_AT_3T, Array, Axes, gaussian_decay, rotation
+
+CREATINE = ("Cr", "PCr")
+FIXED = "nothing"  # as `follows`: a signal with no shift or width of its own
+
+
+@dataclass(frozen=True)
+class Prior:
+    """An amplitude is `ratio` ± `sd` times the sum of the `of` amplitudes.
+
+    For the SD that sum counts as at least `floor` times creatine, so that its absence does not forbid the signal.
+    """
+
+    of: tuple[str, ...]
+    ratio: float
+    sd: float
+    floor: float = 0.1
+
+
+@dataclass(frozen=True)
+class Component:
+    """One signal, as an FID for each combination that holds it.
+
+    Attributes
+    ----------
+    basis_index : its row in the basis, which the sequence's variations follow
+    follows : the component whose shift and width it shares
+    looseness : how many times more than a metabolite it may shift and broaden
+    """
+
+    name: str
+    fids: dict[str, Array]
+    basis_index: int | None = None
+    follows: str | None = None
+    looseness: float = 1.0
+    signed: bool = False
+    priors: tuple[Prior, ...] = ()
+    reported: bool = True
+
+
+def broad_signal(axes: Axes, *peaks: tuple[float, float, float]) -> Array:
+    """Gaussian peaks of (ppm, width in ppm at 3 T, area). Part of a width is coupling, which does not scale."""
+    ppm, width_ppm, area = np.array(peaks).T
+    width_hz = width_ppm * MHZ_AT_3T * (axes.frequency_mhz / MHZ_AT_3T) ** 0.6
+    decay = gaussian_decay(width_hz[:, None], axes.time_s)
+    return area @ (rotation(axes.offset_hz(ppm), axes) * decay)
