@@ -15,7 +15,7 @@ from bids_mrs.editing import UNEDITED, EditMetadata, Scheme
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.nifti_mrs import read_mrs_file
 from bids_mrs.io.pulse_files import read_pulse
-from bids_mrs.simulate.sequences import SequenceOverrides, build_sequence
+from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES
 from bids_mrs.simulate.synthetic import Recipe, macromolecule_signal
 from bids_mrs.spectrum import Acquisition, Array, Axes, Scan, gaussian_decay, resample, to_fid, to_spectrum
@@ -48,9 +48,8 @@ class Drawn:
     setting: tuple[str, str, float]
 
 
-@cache
-def drawn_sequence(scheme: Scheme, number: int) -> tuple[Array, Acquisition, tuple[str, str, float]]:
-    """The true signals as [drift node, metabolite, condition, point]; what a sidecar would say; and the setting."""
+def true_sequence(scheme: Scheme, number: int) -> tuple[Sequence, Acquisition, tuple[str, str, float]]:
+    """The sequence; what a sidecar would say of it; and its setting."""
     rng, pulses = np.random.default_rng([7, number]), data_folder() / "reference" / "pulses"
     setting = EDITING_PULSES[number % 2], REFOCUSING_PULSES[number // 2 % 2], FLIP_ANGLES[number // 4 % 4]
     editing, refocusing = (read_pulse(pulses / name) for name in setting[:2])
@@ -64,7 +63,13 @@ def drawn_sequence(scheme: Scheme, number: int) -> tuple[Array, Acquisition, tup
         refocusing_shape=replace(refocusing, field=refocusing.field * setting[2]),
         refocusing_bandwidth_hz=rng.uniform(1100, 1400),
     )
-    sequence = build_sequence(acquisition, AXES_3T.frequency_mhz, scheme, None, overrides)
+    return build_sequence(acquisition, AXES_3T.frequency_mhz, scheme, None, overrides), acquisition, setting
+
+
+@cache
+def drawn_sequence(scheme: Scheme, number: int) -> tuple[Array, Acquisition, tuple[str, str, float]]:
+    """As `true_sequence`, with the signals as [drift node, metabolite, condition, point] in its place."""
+    sequence, acquisition, setting = true_sequence(scheme, number)
     lines = cached_lines(tuple(sequence.detuned(hz) for hz in DRIFT_NODES_HZ), BRAIN_METABOLITES)
     return np.array([lines[name].render(AXES_3T) for name in BRAIN_METABOLITES]).swapaxes(0, 1), acquisition, setting
 

@@ -42,6 +42,9 @@ LCMODEL_PRESS = {
     "sub-02": {"tNAA": 1.53, "tCho": 0.179, "Ins": 0.76},
 }
 CHALLENGE_ROWS = {"tNAA": "NAA+NAAG", "tCho": "GPC+PCho", "Glx": "Glu+Gln", "Glu": "Glu", "Ins": "Ins"}
+LCMODEL_CREATINE_OVER_WATER = {"sub-01": 11.2, "sub-02": 10.0, "sub-03": 12.9, "sub-04": 13.1}  # times 55,510
+CHALLENGE_CREATINE_MM = 8.0
+WATER_TEST, WATER_TEST_MM = "water-scaling/Cr_10mM_test_water_scaling", 10.0
 CHALLENGE_AXES = Axes(2048, 1 / 4000, 123.2)
 
 
@@ -131,9 +134,13 @@ def _challenge_fit(stem: str) -> Analysis:
 def challenge(board: Scoreboard) -> None:
     with (data_folder() / "fitting-challenge" / "ratios_to_tcr.tsv").open() as table:
         answers = {row["metabolite"]: row for row in csv.DictReader(table, delimiter="\t")}
-    errors = []
+    errors, amplitudes, waters = [], [], []
     for number in range(1, 11):
-        estimates = _challenge_fit(f"spectra/dataset{number}").fits["lcm"].estimates
+        analysis = _challenge_fit(f"spectra/dataset{number}")
+        estimates = analysis.fits["lcm"].estimates
+        truths = CHALLENGE_CREATINE_MM * np.array([1, float(answers["NAA+NAAG"][f"dataset{number}"])])
+        amplitudes.append(np.array([estimates["tCr"].amplitude, estimates["tNAA"].amplitude]) / truths)
+        waters.append(_water_of(analysis))
         errors.append(
             [estimates[n].ratio_tcr / float(answers[row][f"dataset{number}"]) - 1 for n, row in CHALLENGE_ROWS.items()]
         )
@@ -142,19 +149,29 @@ def challenge(board: Scoreboard) -> None:
         ", ".join(f"{n} {e:.1f}" for n, e in zip(CHALLENGE_ROWS, 100 * np.abs(errors).mean(axis=0), strict=True)),
     )
     board.check("Fitting challenge: mean absolute % error", 100 * np.abs(errors).mean(), high=6.8)
+    test = _challenge_fit(WATER_TEST)
+    per_mm, test_water = test.fits["lcm"].estimates["tCr"].amplitude / WATER_TEST_MM, _water_of(test)
+    print("  each spectrum's water over the test's:", *(f"{water / test_water:.2f}" for water in waters))
+    for name, found in zip(("tCr", "tNAA"), np.transpose(amplitudes) / per_mm, strict=True):
+        for label, ratios in (("its own water", found * test_water / waters), ("the test's water", found)):
+            rms = 100 * np.sqrt(np.mean((ratios - 1) ** 2))
+            board.check(f"Challenge, {name} against {label} (mean {ratios.mean():.3f}): RMS % error", rms, high=5)
     fitted, held = water_scaling_mm()
     board.check(
         f"Water-scaling test: {fitted:.2f} mM over the {held:.2f} that its samples hold", fitted / held, 0.97, 1.03
     )
 
 
+def _water_of(analysis: Analysis) -> float:
+    assert analysis.prepared.water
+    return water_amplitude(analysis.prepared.water.fid, analysis.prepared.water.axes)
+
+
 def water_scaling_mm() -> tuple[float, float]:
     """Creatine by our fit, and by the file's first samples with no fit at all, under the challenge's formula."""
-    stem, folder = "water-scaling/Cr_10mM_test_water_scaling", data_folder() / "fitting-challenge"
+    stem, folder = WATER_TEST, data_folder() / "fitting-challenge"
     analysis = _challenge_fit(stem)
-    water = analysis.prepared.water
-    assert water
-    fitted = analysis.fits["lcm"].estimates["tCr"].amplitude / water_amplitude(water.fid, water.axes)
+    fitted = analysis.fits["lcm"].estimates["tCr"].amplitude / _water_of(analysis)
     # The spectrum's first sample is halved, so the second is used: five protons against water's two.
     creatine, pure_water = (abs(read_raw(folder / f"{stem}.{kind}")[0][1]) for kind in ("RAW", "H2O"))
     dephasing = abs(
@@ -178,9 +195,12 @@ def real_scans(board: Scoreboard) -> None:
             "gap / both SEs"
         )
         board.check(label, abs(joint.ratio_tcr - alone.ratio_tcr) / (joint.ratio_tcr_se + alone.ratio_tcr_se), high=1)
-    for subject, theirs in LCMODEL_PRESS.items():
-        ours = _real(next((data_folder() / "human-press" / subject).glob("mrs/*_svs.nii.gz"))).fits["lcm"].estimates
-        for name, value in theirs.items():
+    for subject, over_water in LCMODEL_CREATINE_OVER_WATER.items():
+        analysis = _real(next((data_folder() / "human-press" / subject).glob("mrs/*_svs.nii.gz")))
+        ours = analysis.fits["lcm"].estimates
+        own = 55_510 * ours["tCr"].amplitude / _water_of(analysis)
+        print(f"  human-press {subject}: 55,510 × tCr / water is {own:.1f}, {own / over_water:.2f} times LCModel's")
+        for name, value in LCMODEL_PRESS.get(subject, {}).items():
             board.check(f"human-press {subject}: {name}/tCr over LCModel's", ours[name].ratio_tcr / value, 0.85, 1.15)
 
 
@@ -193,6 +213,5 @@ if __name__ == "__main__":
     known_truth(scoreboard, "HERCULES", HERCULES, False, HERCULES_TARGETS, chosen)
     phantoms(scoreboard)
     challenge(scoreboard)
-    scoreboard.check("Water-scaling test: tCr in mM, nominally 10", water_scaling_mm()[0], 9.7, 10.3)
     real_scans(scoreboard)
     scoreboard.finish()

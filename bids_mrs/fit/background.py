@@ -27,20 +27,21 @@ BROAD_RATIOS = {
 }
 # The rest of the macromolecule spectrum, two protons each: ppm, width, and the ratio to MM09 with its SD. The ratios
 # are rounded from fits to metabolite-nulled spectra of people at 7 T and mice at 9.4 T (Cudalbu 2021), and to that of
-# the ISMRM 2016 challenge. The last three are the pedestal on which the peaks stand.
+# the ISMRM 2016 challenge. The last four are the pedestal on which the peaks stand.
 MORE_BROAD = (
     (2.04, 0.14, 0.0, 0.35),
     (2.28, 0.15, 0.05, 0.25),
     (2.57, 0.16, 0.2, 0.2),
     (2.75, 0.15, 0.15, 0.2),
-    (3.0, 0.13, 0.45, 0.3),
+    (3.0, 0.14, 0.45, 0.3),
     (3.21, 0.13, 0.4, 0.2),
     (3.55, 0.2, 0.35, 0.35),
     (3.77, 0.18, 0.85, 0.4),
     (3.95, 0.15, 0.6, 0.3),
     (1.5, 1.0, 5.0, 3.0),
-    (2.2, 0.7, 3.0, 1.5),
-    (3.7, 0.8, 0.5, 0.7),
+    (2.2, 0.7, 3.0, 2.5),
+    (3.0, 0.8, 0.5, 1.5),
+    (3.7, 0.7, 1.5, 2.0),
 )
 # For the SDs, MM09 counts as at least this share of creatine: at short TE, and in an edited scan.
 SHORT_TE_FLOOR, EDITED_FLOOR = 0.3, 0.1
@@ -49,11 +50,18 @@ EDITED_LOOSENING = 2.0
 # A measured macromolecule spectrum in the basis leaves this share of the usual doubt about each peak.
 MEASURED_DOUBT = 0.4
 LOOSENESS = 3.0
+EDITED_SHARE = 0.55  # of their ratio to MM09 that these more strongly coupled peaks keep at long TE
+# No list of peaks is right for every brain, sequence and field. What it misses is left to a comb of small peaks, as
+# wide as macromolecule peaks are. Unlike a stiff baseline, it leaves no misfit for the metabolites' wings to take up,
+# and each metabolite's error then tells how much it resembles background.
+COMB_PPM = np.arange(1.1, 4.05, 0.1)
+COMB_WIDTH_PPM, COMB_SD = 0.13, 0.18
 
 
 def background_terms(axes: Axes, is_edited: bool, basis_has_macromolecules: bool) -> list[Component]:
     tag = " (sum)" if is_edited else ""
     loosening, floor = (EDITED_LOOSENING, EDITED_FLOOR) if is_edited else (1.0, SHORT_TE_FLOOR)
+    share = EDITED_SHARE if is_edited else 1.0
     terms = []
     for name, peaks in BROAD.items():
         if name.startswith("Lip") or not basis_has_macromolecules:
@@ -61,10 +69,10 @@ def background_terms(axes: Axes, is_edited: bool, basis_has_macromolecules: bool
             priors = (Prior(tuple(other + tag for other in of), ratio, sd * loosening),) if of else ()
             fids = {"sum": broad_signal(axes, *peaks)}
             terms.append(Component(name + tag, fids, looseness=LOOSENESS, priors=priors, reported=not is_edited))
-    for ppm, width_ppm, ratio, sd in MORE_BROAD:
-        prior = Prior(("MM09" + tag,), ratio, sd * np.sqrt(loosening), floor)
+    for ppm, width_ppm, ratio, sd in [*MORE_BROAD, *((ppm, COMB_WIDTH_PPM, 0.0, COMB_SD) for ppm in COMB_PPM)]:
+        prior = Prior(("MM09" + tag,), share * ratio, share * sd * np.sqrt(loosening), floor)
         if basis_has_macromolecules:
             prior = Prior(CREATINE, 0.0, MEASURED_DOUBT * sd * floor)
-        fids = {"sum": broad_signal(axes, (ppm, width_ppm, 2.0))}
-        terms.append(Component(f"MM at {ppm:g}", fids, None, FIXED, signed=True, priors=(prior,), reported=False))
+        name, fids = f"MM at {ppm:.2f}, {width_ppm:g} wide", {"sum": broad_signal(axes, (ppm, width_ppm, 2.0))}
+        terms.append(Component(name, fids, None, FIXED, signed=True, priors=(prior,), reported=False))
     return terms

@@ -214,13 +214,14 @@ class Engine:
         information = whitened @ whitened.T + prior
         misfit = max(state.cost / len(state.residual), 1.0)
         covariance = _inverse(information)
+        unspanned = self.signal.unspanned_shares() * state.amplitudes
         clean = covariance
         if len(self.signal.remnant_places):
             others = np.delete(np.arange(len(prior)), count + self.signal.remnant_places)
             clean = _inverse(information[np.ix_(others, others)])
         return Uncertainty(
             bound=_inverse(ideal @ ideal.T + prior)[:count, :count],
-            covariance=misfit * covariance[:count, :count],
+            covariance=misfit * covariance[:count, :count] + np.diag(unspanned**2),
             from_remnants=misfit * (covariance[:count, :count] - clean[:count, :count]),
             from_priors=covariance[:count, :count] @ prior[:count, :count],
             leaks=self._leaks(state, whitened, information, misfit),

@@ -16,8 +16,6 @@ from bids_mrs.messages import Message
 from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Array, Axes, Basis, Spectra
 
-# The share of an amplitude that errors of the model add to its standard error, beyond what the residual shows.
-MODEL_ERROR = 0.0
 LEAST_CREATINE_SD = 4.0
 
 
@@ -131,11 +129,9 @@ def _estimates(
             metabolite=name,
             model="lcm",
             amplitude=amplitude * scale,
-            amplitude_se=scale * float(np.sqrt(weights @ covariance @ weights + (MODEL_ERROR * amplitude) ** 2)),
+            amplitude_se=scale * float(np.sqrt(weights @ covariance @ weights)),
             ratio_tcr=ratio,
-            ratio_tcr_se=float(
-                np.sqrt(gradient @ covariance @ gradient + (MODEL_ERROR * ratio * (name != "tCr")) ** 2)
-            ),
+            ratio_tcr_se=float(np.sqrt(gradient @ covariance @ gradient)),
             crlb_percent=100 * float(np.sqrt(weights @ bound @ weights)) / found,
             fit_error_percent=100 * float(residuals[clearest].real.std()) / (heights[clearest] or np.nan),
             prior_share=_prior_share(name, members, uncertainty.from_priors),

@@ -20,6 +20,10 @@ LORENTZIAN = "Lorentzian width"
 T2_GAP_DOUBT = 0.4  # the SD of the tabulated gap between water's width and creatine's, over that gap
 SHIM_DOUBT = 0.05  # and of water's width, over itself
 MOST_T2_SHARE = 0.5  # of water's width; a phantom's narrow water leaves no room for the brain's gap
+# The doubts about a sequence do not span every real one. What they miss is about this share of what they allow, as
+# found on the tuning part of benchmarks/bench.py. A basis without doubts, such as a user's, is trusted to 2%.
+UNSPANNED_SHARE = 0.15
+RIGID_BASIS_ERROR = 0.02
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class SignalModel:
         self.signals = np.array(
             [[component.fids.get(key, blank) for component in components] for key in keys], np.complex64
         )
+        self.is_from_basis = np.array([component.basis_index is not None for component in components])
         self.parameters: list[Parameter] = []
         self.shared = self._shared_functions(basis.linewidth_hz, spectra.water_width_hz)
         self.ripples = self._ripples(width_hz)
@@ -150,12 +155,23 @@ class SignalModel:
         self.parameters += [
             Parameter(one.name, one.sd, *one.bounds, False, one.expected) for one in basis.variations.doubts
         ]
+        self.doubt_sds = np.array([one.sd for one in basis.variations.doubts])
         terms = np.zeros((len(basis.variations.terms), *self.signals.shape), np.complex64)
         combinations = [list(basis.signals).index(key) for key in keys]
         for row, component in enumerate(components):
             if component.basis_index is not None:
                 terms[:, :, row] = basis.variations.terms[:, combinations, component.basis_index, : self.axes.points]
         return basis.variations.powers, terms
+
+    def unspanned_shares(self) -> Array:
+        """For each component, the relative error of its basis signal that no parameter can correct."""
+        if not len(self.powers):
+            return RIGID_BASIS_ERROR * self.is_from_basis
+        typical = (self.doubt_sds**self.powers).prod(axis=1)
+        window = self.axes.signal_window
+        allowed = typical**2 @ np.sum(np.abs(self.terms * window) ** 2, axis=(1, 3))
+        whole = np.sum(np.abs(self.signals * window) ** 2, axis=(0, 2))
+        return UNSPANNED_SHARE * np.sqrt(allowed / whole)
 
     def _remnants(self, spectra: Spectra, keys: list[str]) -> Array:
         """Those that reach the fitted combinations, as [remnant, combination, point]."""

@@ -7,6 +7,7 @@ blend the assumed sequence (0) with another (1).
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,22 +18,25 @@ from bids_mrs.spectrum import Array, Doubt
 BANDWIDTH_STEP = 1.3
 OFFSET_STEP_HZ = 5.0
 FIRST_ECHO_STEP_S = 0.0025
-LOW_FLIP = 0.85  # the transmit field in a voxel at 3 T is within about 15% of its nominal value
 
 # Displacement mixes in regions where a coupling partner is not refocused, so the signals are linear in it.
 REFOCUSING = Doubt("TowardIdealRefocusing", 0.3, (-1.0, 1.1))
 BANDWIDTH = Doubt("EditingBandwidthSteps", 0.7, (-1.6, 1.6))
 OFFSET = Doubt("EditingOffsetSteps", 0.6, (-3.0, 3.0))
 FIRST_ECHO = Doubt("FirstEchoSteps", 0.7, (-1.8, 1.8))
-# Too large a flip angle costs editing efficiency as too small a one does, so some loss is to be expected.
-FLIP = Doubt("TowardLowFlipAngle", 0.35, (-0.2, 2.0), 0.3)
+# The transmit field in a voxel at 3 T is within about 15% of its nominal value. An error either way costs editing
+# efficiency, so some of each is to be expected.
+LOW_FLIP = Doubt("TowardLowFlipAngle", 0.35, (-0.2, 2.0), 0.25)
+HIGH_FLIP = Doubt("TowardHighFlipAngle", 0.3, (-0.2, 2.0), 0.15)
+FLIP_FACTORS = {LOW_FLIP: 0.85, HIGH_FLIP: 1.12}
 # Scanners refocus either with a sinc-like pulse or with one that spreads its power over time, as Philips and the
 # vendor-neutral sequence do. Couplings evolve differently during those.
-SHAPES = {
-    Doubt("TowardSpreadRefocusing", 0.3, (-0.4, 1.3), 0.2): 3,
-    Doubt("TowardLowPeakRefocusing", 0.15, (-0.4, 1.3), 0.05): 1,
-}
+BIPOLAR = Doubt("TowardBipolarRefocusing", 0.5, (-0.3, 1.4), 0.4)
+LOBED = Doubt("TowardLobedRefocusing", 0.15, (-0.4, 1.3))
+SHAPES = {BIPOLAR: "bipolar", LOBED: "lobed"}
 IN_STEPS = (BANDWIDTH, OFFSET, FIRST_ECHO)
+# Pairs whose effects do not simply add.
+INTERACTING = (*itertools.combinations((REFOCUSING, *IN_STEPS), 2), (BIPOLAR, LOW_FLIP), (BIPOLAR, HIGH_FLIP))
 
 
 def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
@@ -45,7 +49,7 @@ def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
         BANDWIDTH: "EditingShape" in assumed,
         OFFSET: is_edited,
         FIRST_ECHO: "FirstEchoMs" in assumed,
-        FLIP: is_edited,
+        **dict.fromkeys(FLIP_FACTORS, is_edited),
         **dict.fromkeys(SHAPES, is_press and "RefocusingShape" in assumed),
     }
     return tuple(doubt for doubt, open_question in doubted.items() if open_question)
@@ -56,8 +60,9 @@ def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
     unit = dict(zip(doubts, np.eye(len(doubts), dtype=int), strict=True))
     rows = [(step, step) for step in unit.values()]
     rows += [(-unit[doubt], 2 * unit[doubt]) for doubt in doubts if doubt in IN_STEPS]
-    for first, second in itertools.combinations([d for d in doubts if d in (REFOCUSING, *IN_STEPS)], 2):
-        rows.append(((-1 if first in IN_STEPS else 1) * unit[first] - unit[second], unit[first] + unit[second]))
+    for pair in (pair for pair in INTERACTING if set(pair) <= set(doubts)):
+        first, second = ((-1 if doubt in IN_STEPS else 1) * unit[doubt] for doubt in pair)
+        rows.append((first + second, np.abs(first + second)))
     table: Array = np.array(rows).reshape(len(rows), 2, len(doubts))
     return table[:, 0], table[:, 1]
 
@@ -70,10 +75,10 @@ def neighbour(sequence: Sequence, steps: dict[Doubt, int]) -> Sequence:
     events = _altered(events, ("edit",), lambda event: replace(event, duration_s=event.duration_s * stretch))
     if steps.get(REFOCUSING):
         events = _altered(events, ("refocus",), lambda event: replace(event, shape=None, duration_s=0.0))
-    if steps.get(FLIP):
-        events = _altered(events, ("edit", "refocus"), _weakened)
-    for root in (root for doubt, root in SHAPES.items() if steps.get(doubt)):
-        events = tuple(_reshaped(e, low_peak_refocusing(root)) if e.kind == "refocus" else e for e in events)
+    for name in (name for doubt, name in SHAPES.items() if steps.get(doubt)):
+        events = _altered(events, ("refocus",), partial(_reshaped, shape=low_peak_refocusing(name)))
+    for factor in (factor for doubt, factor in FLIP_FACTORS.items() if steps.get(doubt)):
+        events = _altered(events, ("edit", "refocus"), partial(_scaled, factor=factor))
     return replace(sequence, events=events).detuned(steps.get(OFFSET, 0) * OFFSET_STEP_HZ)
 
 
@@ -81,10 +86,10 @@ def _altered(events: tuple[Event, ...], kinds: tuple[str, ...], change: Callable
     return tuple(change(event) if event.kind in kinds else event for event in events)
 
 
-def _weakened(event: Event) -> Event:
+def _scaled(event: Event, factor: float) -> Event:
     if event.shape is None or event.shape.adiabatic:
         return event
-    return replace(event, shape=replace(event.shape, field=LOW_FLIP * event.shape.field))
+    return replace(event, shape=replace(event.shape, field=factor * event.shape.field))
 
 
 def _reshaped(event: Event, shape: Shape) -> Event:

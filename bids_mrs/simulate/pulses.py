@@ -11,7 +11,12 @@ from bids_mrs.spectrum import Array
 
 STEPS = 128
 PADDED_STEPS = 16 * STEPS
-LOW_PEAK_LOBES = 4.8  # gives a time-bandwidth product near 9, as such pulses have
+# Sine series, in turns, of two local optima of a least-squares design: a flat refocusing profile with a time-bandwidth
+# product of 8.7, under a penalty on the peak field. The first is of the family that Philips scanners use.
+LOW_PEAK_SERIES = {
+    "bipolar": (0.79, -2.25, -0.05, 0.92, 0.54, -0.38, -0.87, 0.19, 1.06, -0.24, -0.3, 0.05, 0.03),
+    "lobed": (0.86, -0.12, -0.88, 0.15, 0.81, -1.02, -1.22, 1.16, 1.08, 1.28, 0.38, -0.56, -0.32, -0.06),
+}
 
 
 @dataclass(frozen=True)
@@ -117,21 +122,11 @@ def slr_refocusing() -> Shape:
 
 
 @cache
-def low_peak_refocusing(root: int) -> Shape:
-    """A sharper pulse that spreads its power over time, like the asymmetric ones of many scanners.
-
-    Reflecting a pair of α's roots in the unit circle changes the waveform and leaves the refocusing profile alone.
-    `root` counts the pairs from the centre of the slice outward.
-    """
-    alpha, beta = _refocusing_polynomials(LOW_PEAK_LOBES, 2.5)
-    roots = np.roots(alpha)
-    turns = np.angle(roots) * STEPS / (2 * np.pi)
-    chosen = roots[np.argmin(np.abs(turns - root) + (np.abs(roots) < 0.8) * STEPS)]
-    delay = np.exp(-2j * np.pi * np.arange(PADDED_STEPS) / PADDED_STEPS)
-    all_pass = np.prod([(np.conj(one) - delay) / (1 - one * delay) for one in (chosen, np.conj(chosen))], axis=0)
-    half_angles = _inverse_slr(np.fft.ifft(np.fft.fft(alpha, PADDED_STEPS) * all_pass).real[:STEPS], beta)
-    field = half_angles * STEPS / np.pi
-    return Shape("low-peak Shinnar-Le Roux", field, time_bandwidth(field, 15.0))
+def low_peak_refocusing(name: str) -> Shape:
+    """A sharper pulse that spreads its power over time, like the asymmetric ones of many scanners."""
+    harmonics = np.arange(1, len(LOW_PEAK_SERIES[name]) + 1)[:, None]
+    field = np.array(LOW_PEAK_SERIES[name], complex) @ np.sin(np.pi * harmonics * (_unit_time() + 1) / 2)
+    return Shape(f"low-peak, {name}", field, time_bandwidth(field, 15.0))
 
 
 def _refocusing_polynomials(lobes: float, taper: float) -> tuple[Array, Array]:
