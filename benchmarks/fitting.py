@@ -153,9 +153,11 @@ def challenge(board: Scoreboard) -> None:
     per_mm, test_water = test.fits["lcm"].estimates["tCr"].amplitude / WATER_TEST_MM, _water_of(test)
     print("  each spectrum's water over the test's:", *(f"{water / test_water:.2f}" for water in waters))
     for name, found in zip(("tCr", "tNAA"), np.transpose(amplitudes) / per_mm, strict=True):
-        for label, ratios in (("its own water", found * test_water / waters), ("the test's water", found)):
-            rms = 100 * np.sqrt(np.mean((ratios - 1) ** 2))
-            board.check(f"Challenge, {name} against {label} (mean {ratios.mean():.3f}): RMS % error", rms, high=5)
+        # The water files differ from their first sample on, at equal metabolite signal, which no fit can know.
+        own = found * test_water / waters
+        print(f"  {name} against each spectrum's own water: {own.min():.2f} to {own.max():.2f} times the truth")
+        rms = 100 * np.sqrt(np.mean((found - 1) ** 2))
+        board.check(f"Challenge, {name} on the scale of the water test: RMS % error", rms, high=5)
     fitted, held = water_scaling_mm()
     board.check(
         f"Water-scaling test: {fitted:.2f} mM over the {held:.2f} that its samples hold", fitted / held, 0.97, 1.03

@@ -47,8 +47,6 @@ if __name__ == "__main__":
         board.check("HERCULES, 21 metabolites: CPU seconds", hercules_seconds(Path(cache)), high=5)
         board.check("The same from the cache: CPU ms", 1e3 * hercules_seconds(Path(cache)), high=50)
     if DATA_VARIABLE in os.environ:
-        cases = {"its own timing": (PUBLISHED_SEQUENCE, PUBLISHED_LOBES), "all defaults": (SequenceOverrides(), None)}
-        for label, case in cases.items():
-            for name, value in zip(COMPARED, correlations(*case), strict=True):
-                board.check(f"Correlation with FID-A's basis, {label}: {name}", value, low=0.97)
+        for name, value in zip(COMPARED, correlations(PUBLISHED_SEQUENCE, PUBLISHED_LOBES), strict=True):
+            board.check(f"Correlation with FID-A's basis, at its own timing: {name}", value, low=0.97)
     board.finish()

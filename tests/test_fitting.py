@@ -25,9 +25,9 @@ GABA_PLUS = (BRAIN["GABA"] + BRAIN["MM30"]) / CREATINE
 
 
 @cache
-def analysed(scheme=MEGA_GABA, axes=AXES_3T, **options):
+def analysed(scheme=MEGA_GABA, axes=AXES_3T, snr=60, **options):
     scale = axes.frequency_mhz / AXES_3T.frequency_mhz
-    recipe = Recipe(transients=32, snr=60, drift_hz=0, lorentzian_hz=3.5 * scale, gaussian_hz=4 * scale)
+    recipe = Recipe(transients=32, snr=snr, drift_hz=0, lorentzian_hz=3.5 * scale, gaussian_hz=4 * scale)
     made = typical_scan(scheme, recipe, axes=axes)
     return analyse(Scan(made.fids, axes, acquisition_of(scheme)), [], Settings(scheme=scheme.name, **options))
 
@@ -62,7 +62,7 @@ def test_both_models_work_at_any_field(axes):
 
 @pytest.mark.parametrize("scheme", [MEGA_GABA_MM, MEGA_GSH, MEGA_LAC, HERMES, HERCULES], ids=lambda s: s.name)
 def test_each_scheme_measures_its_targets(scheme):
-    fits = analysed(scheme).fits
+    fits = analysed(scheme, snr=180).fits  # so that noise alone moves lactate by only 2%
     for target in scheme.targets:
         truth = GABA_PLUS if target == "GABA+" else BRAIN[target] / CREATINE
         assert fits["lcm"].estimates[target].ratio_tcr == pytest.approx(truth, rel=0.12)

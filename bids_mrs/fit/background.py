@@ -54,8 +54,8 @@ EDITED_SHARE = 0.55  # of their ratio to MM09 that these more strongly coupled p
 # No list of peaks is right for every brain, sequence and field. What it misses is left to a comb of small peaks, as
 # wide as macromolecule peaks are. Unlike a stiff baseline, it leaves no misfit for the metabolites' wings to take up,
 # and each metabolite's error then tells how much it resembles background.
-COMB_PPM = np.arange(1.1, 4.05, 0.1)
-COMB_WIDTH_PPM, COMB_SD = 0.13, 0.18
+# Its first and last shift, its spacing and the width of a peak, in ppm; and each one's SD over MM09.
+SHORT_TE_COMB, EDITED_COMB = (1.1, 4.05, 0.08, 0.1, 0.15), (1.1, 4.05, 0.1, 0.13, 0.18)
 
 
 def background_terms(axes: Axes, is_edited: bool, basis_has_macromolecules: bool) -> list[Component]:
@@ -69,7 +69,9 @@ def background_terms(axes: Axes, is_edited: bool, basis_has_macromolecules: bool
             priors = (Prior(tuple(other + tag for other in of), ratio, sd * loosening),) if of else ()
             fids = {"sum": broad_signal(axes, *peaks)}
             terms.append(Component(name + tag, fids, looseness=LOOSENESS, priors=priors, reported=not is_edited))
-    for ppm, width_ppm, ratio, sd in [*MORE_BROAD, *((ppm, COMB_WIDTH_PPM, 0.0, COMB_SD) for ppm in COMB_PPM)]:
+    first_ppm, last_ppm, spacing_ppm, tooth_ppm, tooth_sd = EDITED_COMB if is_edited else SHORT_TE_COMB
+    comb = [(ppm, tooth_ppm, 0.0, tooth_sd) for ppm in np.arange(first_ppm, last_ppm, spacing_ppm)]
+    for ppm, width_ppm, ratio, sd in [*MORE_BROAD, *comb]:
         prior = Prior(("MM09" + tag,), share * ratio, share * sd * np.sqrt(loosening), floor)
         if basis_has_macromolecules:
             prior = Prior(CREATINE, 0.0, MEASURED_DOUBT * sd * floor)

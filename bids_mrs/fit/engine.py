@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
 from bids_mrs.fit.baseline import Metric
-from bids_mrs.fit.component import CREATINE, Component
+from bids_mrs.fit.component import CREATINE, FIXED, Component
 from bids_mrs.fit.signal_model import LORENTZIAN, Evaluation, SignalModel
 from bids_mrs.numerics import cubic_splines
 from bids_mrs.spectrum import Array
@@ -17,6 +17,9 @@ MOST_STEPS = 30
 LOCAL_WEIGHT_PPM = 0.08
 PASS_KNOTS_PPM = 0.4
 CHANGED_SHIM_HZ = 3.0  # at 3 T
+# The data choose among these multiples of the usual doubt about the background, whose logarithm has this SD.
+BACKGROUND_SCALES = np.geomspace(0.1, 2.0, 10)
+BACKGROUND_LOG_SD = 1.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Engine:
         self.precision = 1 / sd**2
         self.signed = np.array([component.signed for component in components])
         self.priors = np.zeros((0, len(components)))
+        self.of_background = np.array([c.follows == FIXED for c in components for _ in c.priors], bool)
         self.metrics = [self._metric(np.full(self.data.shape[1], sd)) for sd in self.noise]
         self.subtracted = np.zeros_like(self.data)
         self.converged = False
@@ -155,9 +159,14 @@ class Engine:
             np.diag(self.precision**0.5),
             -(self.precision**0.5) * (state.at.theta - self.expected),
         )
-        priors = prior_rows @ prior_rows.T + spread @ spread.T
         whitened = [self._whiten(rows[[index]], [metric]) for index, metric in enumerate(self.metrics)]
         grams = [one @ one.T for one in whitened]
+        if self.of_background.any():
+            own, rest = prior_rows[:, self.of_background], prior_rows[:, ~self.of_background]
+            scale = _background_scale(own, sum(grams) + rest @ rest.T + spread @ spread.T)
+            prior_rows[:, self.of_background] /= scale
+            self.priors[self.of_background] /= scale
+        priors = prior_rows @ prior_rows.T + spread @ spread.T
         for index, metric in enumerate(self.metrics):
             metric.choose_smoothness(self._parts(rows[index]), priors + sum(grams[:index] + grams[index + 1 :]))
 
@@ -261,6 +270,23 @@ class Uncertainty:
     from_remnants: Array
     from_priors: Array
     leaks: dict[str, tuple[float, float]]
+
+
+def _background_scale(prior_rows: Array, others: Array) -> float:
+    """The multiple of the background priors' SDs with the highest posterior, all else being integrated out.
+
+    A flat background then costs no precision, and a rough one gets its room. `others` is the Gram matrix of the
+    data and the other priors; the last row of both is the residual.
+    """
+    own = prior_rows @ prior_rows.T
+
+    def cost(scale: float) -> float:
+        gram = others + own / scale**2
+        factor = np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal() + 1e-9)).diagonal()
+        misfit, log_volume = factor[-1] ** 2, 2 * np.log(factor[:-1]).sum() + 2 * prior_rows.shape[1] * np.log(scale)
+        return float(misfit + log_volume + (np.log(scale) / BACKGROUND_LOG_SD) ** 2)
+
+    return float(min(BACKGROUND_SCALES, key=cost))
 
 
 def _inverse(information: Array) -> Array:

@@ -15,26 +15,26 @@ BAND_PPM = (0.5, 4.0)
 def learn_macromolecules(background: Array, axes: Axes, linewidth_hz: float) -> dict[str, Array]:
     """Fit four Voigt peaks over Legendre terms to a cohort's mean difference, less its metabolites.
 
+    They share one Lorentzian width, since the wings of a small peak cannot be told from the baseline.
     Gives each peak's FID, with its sign and with the cohort's own linewidth taken out.
     """
     mhz, scale = axes.frequency_mhz, axes.width_scale**0.6
 
     def peaks(hz: Array, shape: Array) -> Array:
-        centre, lorentzian, gaussian = shape.reshape(-1, 3).T[..., None]
-        return voigt_profile(hz - centre, gaussian / np.sqrt(8 * np.log(2)), lorentzian / 2)
+        centre, gaussian = shape[1:].reshape(-1, 2).T[..., None]
+        return voigt_profile(hz - centre, gaussian / np.sqrt(8 * np.log(2)), shape[0] / 2)
 
-    limits = []
+    limits = [(0.0, 4 * scale, 12 * scale)]
     for ppm, _ in PEAKS.values():
         limits += [
             ((ppm - 0.06) * mhz, ppm * mhz, (ppm + 0.06) * mhz),
-            (0.0, 4 * scale, 12 * scale),
             (6 * scale, 13 * scale, 30 * scale),
         ]
     fit = RealSpectrum(background, axes, 0.0).fit(BAND_PPM, peaks, limits, LEGENDRE_DEGREE)
     shared_hz = 0.6 * linewidth_hz  # the Lorentzian and the Gaussian part of a Voigt line that wide
-    fids = {}
-    for (name, (_, area)), fitted, (centre, lorentzian, gaussian) in zip(
-        PEAKS.items(), fit.areas, fit.shape.reshape(-1, 3), strict=True
+    fids, lorentzian = {}, fit.shape[0]
+    for (name, (_, area)), fitted, (centre, gaussian) in zip(
+        PEAKS.items(), fit.areas, fit.shape[1:].reshape(-1, 2), strict=True
     ):
         exponent = (
             np.pi * max(lorentzian - shared_hz, 0) * axes.time_s

@@ -61,7 +61,7 @@ class SignalModel:
         self.signals = np.array(
             [[component.fids.get(key, blank) for component in components] for key in keys], np.complex64
         )
-        self.is_from_basis = np.array([component.basis_index is not None for component in components])
+        self.from_basis = np.flatnonzero([component.basis_index is not None for component in components])
         self.parameters: list[Parameter] = []
         self.shared = self._shared_functions(basis.linewidth_hz, spectra.water_width_hz)
         self.ripples = self._ripples(width_hz)
@@ -149,29 +149,29 @@ class SignalModel:
         return -np.outer(rates, self.axes.time_s)[None]
 
     def _variations(self, components: list[Component], basis: Basis, keys: list[str]) -> tuple[Array, Array]:
-        """The powers and the terms of the polynomial in the sequence's doubts."""
+        """The powers of the polynomial in the sequence's doubts, and its terms for the signals from the basis."""
         if basis.variations is None or not self.model.adaptive:
-            return np.zeros((0, 0), int), np.zeros((0, *self.signals.shape), np.complex64)
+            return np.zeros((0, 0), int), np.zeros((0, *self.signals[:, self.from_basis].shape), np.complex64)
         self.parameters += [
             Parameter(one.name, one.sd, *one.bounds, False, one.expected) for one in basis.variations.doubts
         ]
         self.doubt_sds = np.array([one.sd for one in basis.variations.doubts])
-        terms = np.zeros((len(basis.variations.terms), *self.signals.shape), np.complex64)
         combinations = [list(basis.signals).index(key) for key in keys]
-        for row, component in enumerate(components):
-            if component.basis_index is not None:
-                terms[:, :, row] = basis.variations.terms[:, combinations, component.basis_index, : self.axes.points]
-        return basis.variations.powers, terms
+        rows = [components[index].basis_index for index in self.from_basis]
+        terms = basis.variations.terms[..., : self.axes.points][:, combinations][:, :, rows]
+        return basis.variations.powers, np.ascontiguousarray(terms)
 
     def unspanned_shares(self) -> Array:
         """For each component, the relative error of its basis signal that no parameter can correct."""
-        if not len(self.powers):
-            return RIGID_BASIS_ERROR * self.is_from_basis
-        typical = (self.doubt_sds**self.powers).prod(axis=1)
-        window = self.axes.signal_window
-        allowed = typical**2 @ np.sum(np.abs(self.terms * window) ** 2, axis=(1, 3))
-        whole = np.sum(np.abs(self.signals * window) ** 2, axis=(0, 2))
-        return UNSPANNED_SHARE * np.sqrt(allowed / whole)
+        shares = np.zeros(self.signals.shape[1])
+        shares[self.from_basis] = RIGID_BASIS_ERROR
+        if len(self.powers):
+            weights = (self.axes.signal_window**2).astype(np.float32)
+            typical = (self.doubt_sds**self.powers).prod(axis=1)
+            allowed = typical**2 @ (np.abs(self.terms) ** 2 @ weights).sum(axis=1)
+            whole = (np.abs(self.signals[:, self.from_basis]) ** 2 @ weights).sum(axis=0)
+            shares[self.from_basis] = UNSPANNED_SHARE * np.sqrt(allowed / whole)
+        return shares
 
     def _remnants(self, spectra: Spectra, keys: list[str]) -> Array:
         """Those that reach the fitted combinations, as [remnant, combination, point]."""
@@ -220,7 +220,9 @@ class SignalModel:
             own.reshape(len(self.own), -1).T @ self.own + np.tensordot(0.5 + relaxation, self.relaxation, 1)
         )
         envelopes = np.exp(np.minimum(exponent.real, 5.0).astype(np.float32)) * _phasor(exponent.imag)
-        signals = self.signals + np.tensordot((varied**self.powers).prod(axis=1).astype(np.complex64), self.terms, 1)
+        signals = self.signals.copy()
+        monomials = (varied**self.powers).prod(axis=1).astype(np.complex64)
+        signals[:, self.from_basis] += np.tensordot(monomials, self.terms, 1)
         bare = signals * envelopes
         fids = bare * decay
         turn = 1.0 if self.tilt is None else np.exp(tilt[0] * self.tilt)
@@ -237,7 +239,8 @@ class SignalModel:
         if len(varied):
             lowered = np.maximum(self.powers - np.eye(len(varied), dtype=int)[:, None], 0)
             by_doubt = (self.powers.T * (varied**lowered).prod(axis=2)).astype(np.complex64)
-            by_term = (self.terms * (at.envelopes * amplitudes[:, None].astype(np.float32))).sum(axis=2)
+            scaled = at.envelopes[self.from_basis] * amplitudes[self.from_basis, None].astype(np.float32)
+            by_term = (self.terms * scaled).sum(axis=2)
             parts.append(by_doubt @ by_term.swapaxes(0, 1))
         slopes = [
             self.observe(np.concatenate(parts, axis=1)) * at.turn,

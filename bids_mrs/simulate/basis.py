@@ -76,20 +76,21 @@ def make_basis(
     doubts = doubts_about(sequence) if with_variations else ()
     points, powers = design(doubts)
     alternatives = [neighbour(sequence, dict(zip(doubts, point.tolist(), strict=True))) for point in points]
-    fids = np.zeros((1 + len(alternatives), len(scheme.combinations), len(metabolites), axes.points), complex)
+    to_terms = np.linalg.inv((points[:, None] ** powers).prod(axis=2))
+    fids = np.zeros((len(scheme.combinations), len(metabolites), axes.points), complex)
+    terms = np.zeros((len(alternatives), *fids.shape), np.complex64)
     for offset_hz, share in (drift or {0.0: 1.0}).items():
         lines = source(tuple(one.detuned(offset_hz) for one in (sequence, *alternatives)), metabolites)
         for index, name in enumerate(metabolites):
             combined = share * combination_matrix(scheme) @ lines[name].amplitudes
-            fids[:, :, index] += Lines(lines[name].shifts_ppm, combined).render(axes)
-    variations = None
-    if doubts:
-        terms = np.tensordot(np.linalg.inv((points[:, None] ** powers).prod(axis=2)), fids[1:] - fids[0], 1)
-        variations = Variations(doubts, powers, terms.astype(np.complex64))
+            rendered = Lines(lines[name].shifts_ppm, combined).render(axes)
+            fids[:, index] += rendered[0]
+            terms[:, :, index] += np.tensordot(to_terms, rendered[1:] - rendered[0], 1)
+    variations = Variations(doubts, powers, terms) if doubts else None
     provenance = {"Source": "simulated", **sequence.description}
     if drift:
         provenance["DriftWeights"] = {f"{hz:g} Hz": round(share, 4) for hz, share in drift.items()}
-    signals = dict(zip(scheme.combinations, fids[0].copy(), strict=True))
+    signals = dict(zip(scheme.combinations, fids, strict=True))
     return Basis(metabolites, signals, axes, 0.0, provenance, variations)
 
 
