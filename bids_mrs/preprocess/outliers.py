@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_mrs.numerics import robust_sd, smooth_basis, without
-from bids_mrs.preprocess.align.offsets import cycles_of
+from bids_mrs.preprocess.align.offsets import cycles_of, in_blocks
 from bids_mrs.spectrum import Array, Axes, band_spectrum
 
 BAND_PPM = (0.9, 4.0)
@@ -46,7 +46,9 @@ def likeness(aligned: Array, axes: Axes, conditions: Array, noise: float) -> Lik
     kept = ~lost_signal & (misfit < max(REJECTION_SD * spread, np.log(2)))
     # Past 2.5 SD a transient counts by its inverse variance.
     weights = kept * np.exp(-np.clip(misfit - 2.5 * spread, 0, None))
-    return Likeness(weights, max(float(gain[kept].var() - gain_noise.mean()), 0.0))
+    # Interleaved conditions share any slow or lasting change, so only that from one transient to the next parts them.
+    scatter = gain[kept].var() if in_blocks(conditions) or kept.sum() < 3 else np.diff(gain[kept]).var() / 2
+    return Likeness(weights, max(float(scatter - gain_noise.mean()), 0.0))
 
 
 def balance(weights: Array, conditions: Array) -> Array:

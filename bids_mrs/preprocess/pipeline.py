@@ -187,6 +187,8 @@ def _weights(aligned: Array, axes: Axes, conditions: Array, offsets: Offsets, ch
         own = likeness(aligned, axes, groups, noise_sd(aligned[:16], axes)).weights
     else:
         own = 1.0 - offsets.rejected
+    if change and not in_blocks(conditions):
+        own[change.first - 1 : change.first + 1] = 0  # a cycle that straddles it has conditions of unequal size
     weights = balance(own, conditions)
     if not weights.any():
         raise InputError("Every cycle of conditions holds a spoilt transient. Acquire the scan again.", "all-rejected")
