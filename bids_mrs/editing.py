@@ -109,9 +109,7 @@ def interpret(metadata: EditMetadata) -> Claim:
             schemes = tuple(s for s in SCHEMES.values() if set(s.conditions) == set(order))
         return Claim(schemes, order if known else ())
     stated = dict.fromkeys(metadata.order, ()) | metadata.lobes_ppm
-    relative_to_water = {label: tuple(lobe + WATER_PPM for lobe in lobes) for label, lobes in stated.items()}
-    readings = [stated, relative_to_water] if min(sum(stated.values(), ())) <= 0 else [stated]
-    for lobes in readings:
+    for lobes in (stated, _from_water(stated)) if min(sum(stated.values(), ())) <= 0 else (stated,):
         claims = [claim for scheme in SCHEMES.values() if (claim := _match(scheme, lobes, metadata.order))]
         named = [claim for claim in claims if claim.schemes[0].name in metadata.named_schemes]
         if claims:
@@ -121,6 +119,16 @@ def interpret(metadata: EditMetadata) -> Claim:
         f"Correct EditPulse, or name the scheme with --scheme ({', '.join(SCHEMES)}).",
         "edit-pulse-unknown",
     )
+
+
+def _from_water(lobes_ppm: dict[str, Lobes]) -> dict[str, Lobes]:
+    return {label: tuple(round(lobe + WATER_PPM, 4) for lobe in lobes) for label, lobes in lobes_ppm.items()}
+
+
+def absolute_lobes(lobes_ppm: dict[str, Lobes]) -> dict[str, Lobes]:
+    """GE gives lobes from water. Those edit nothing as they stand, and the one that edits is at or below 0."""
+    every = sum(lobes_ppm.values(), ())
+    return _from_water(lobes_ppm) if every and min(every) <= 0 and not sites_of(every) else lobes_ppm
 
 
 def _match(scheme: Scheme, lobes: dict[str, Lobes], order: tuple[str, ...]) -> Claim | None:

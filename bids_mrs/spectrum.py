@@ -17,6 +17,7 @@ from bids_mrs.messages import InputError
 
 Array = NDArray[Any]
 
+SAME_VOXEL_SHIFT, SAME_VOXEL_VOLUME = 0.15, 0.05  # as shares of its edge, and of its volume
 CENTRE_PPM = 4.65
 PROTON_MHZ_PER_TESLA = 42.577478
 MHZ_AT_3T = 127.73
@@ -144,6 +145,7 @@ class Acquisition:
     localisation: str | None = None
     editing: EditMetadata = field(default_factory=EditMetadata)
     start_time_s: float | None = None  # of sampling, from the echo top
+    for_eddy_currents: bool = False  # of water that is not meant for concentrations
 
     def require_echo_time_s(self) -> float:
         if self.echo_time_s is None:
@@ -167,6 +169,15 @@ class Scan:
     acquisition: Acquisition = field(default_factory=Acquisition)
     affine: Array | None = None
     echo_times_s: Array | None = None
+
+
+def same_voxel(first: Scan, second: Scan) -> bool:
+    """Also where either one's place is unknown."""
+    if first.affine is None or second.affine is None or not (first.affine[:3, 3].any() and second.affine[:3, 3].any()):
+        return True
+    volumes = np.abs(np.linalg.det([first.affine[:3, :3], second.affine[:3, :3]]))
+    distance = np.linalg.norm(first.affine[:3, 3] - second.affine[:3, 3]) / np.cbrt(volumes[1])
+    return bool(distance < SAME_VOXEL_SHIFT and abs(volumes[0] / volumes[1] - 1) < SAME_VOXEL_VOLUME)
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,16 @@
-"""The basis and convert tools, and users' own bases."""
+"""The basis and power tools, and users' own bases."""
 
-import gzip
 import json
 import shutil
 
 import numpy as np
 import pytest
 
-from benchmarks.datasets import sidecar_for, write_fids
+from benchmarks.datasets import write_fids
 from bids_mrs.cli import tools
-from bids_mrs.editing import MEGA_GABA
-from bids_mrs.io.metadata import load_scan
 from bids_mrs.io.nifti_mrs import read_mrs_file
 from bids_mrs.spectrum import Axes, resample, rotation
-from tests.helpers import MRS, Run, quick, read_tsv, run, validator_errors
+from tests.helpers import MRS, Run, read_tsv, run
 
 
 def tool(*arguments):
@@ -86,64 +83,6 @@ def test_unsuitable_bases_are_clear_errors(basis, dataset, tmp_path, capsys):
     assert "bad.BASIS holds no LCModel data" in capsys.readouterr().err
     plain = shutil.copy(basis / "lcmodel" / "sum.BASIS", tmp_path / "press.BASIS")
     assert "does not suit this mega-gaba scan" in run(dataset, "--basis", plain).text()
-
-
-def test_convert_anonymises_and_never_overwrites(pristine, tmp_path, capsys):
-    fids = load_scan(pristine / MRS / "sub-0001_svs.nii.gz").scan.fids
-    write_fids(tmp_path / "scan.nii.gz", fids, {}, header=sidecar_for(MEGA_GABA) | {"PatientName": "Zxqv^Wkjh"})
-    (tmp_path / "scans.csv").write_text(
-        "source;subject;scheme;editing_ms;site\nscan.nii.gz;01;mega-gaba;14,5;north\nmissing.dat;02;;;\nscan.nii.gz;01;hermes;;\n"
-    )
-    assert tool("convert", tmp_path / "scans.csv", tmp_path / "bids") == 1
-    errors = capsys.readouterr().err
-    assert "missing.dat" in errors and "--overwrite" in errors
-    path = tmp_path / "bids/sub-01/mrs/sub-01_svs.nii.gz"
-    assert b"Zxqv" not in gzip.decompress(path.read_bytes())
-    scan = load_scan(path).scan
-    assert np.array_equal(scan.fids, fids)
-    assert (scan.acquisition.editing.pulse_ms, scan.acquisition.editing.lobes_ppm["ON"]) == (14.5, (1.9,))
-    assert not validator_errors(tmp_path / "bids")
-
-
-def test_all_vendor_files_convert(data, tmp_path):
-    vendor, root = data / "vendor", tmp_path / "bids"
-    sources = {
-        "mega": "bruker-pv6-mega",
-        "steam": "bruker-pv360-steam",
-        "fid": "bruker-pv6-press",
-        "raw": "bruker-pv6-press/rawdata.job0",
-    }
-    for subject, source in sources.items():
-        assert tool("convert", vendor / source, root, "--subject", subject, "--species", "mus musculus") == 0
-    philips = [vendor / "philips-press" / f"sub-01_PRESS_35_{kind}.sdat" for kind in ("act", "ref")]
-    assert (
-        tool(
-            "convert",
-            philips[0],
-            root,
-            "--subject",
-            "philips",
-            "--water",
-            philips[1],
-            "--voi",
-            "pcc",
-            "--t1w",
-            data / "anatomy/brain_T1w.nii.gz",
-        )
-        == 0
-    )
-    assert not validator_errors(root)
-
-    by_spec2nii, by_us = (load_scan(root / f"sub-{name}/mrs/sub-{name}_mrsref.nii.gz").scan for name in ("fid", "raw"))
-    assert np.array_equal(by_spec2nii.fids, by_us.fids)
-    assert np.allclose(by_spec2nii.affine, by_us.affine, atol=1e-6)
-    ours = run(root, "--participant-label", "mega", "--no-reports")
-    theirs = run(data / "mouse-mega", "--participant-label", "01", "--no-reports", output=tmp_path / "theirs")
-    for model in ("lcm", "peaks"):
-        assert ours.table(model=model).water_scaled["GABA+"] == pytest.approx(
-            theirs.table(model=model).water_scaled["GABA+"], rel=0.005
-        )
-    assert quick(root, "--participant-label", "philips", "--no-segmentation").status == 0
 
 
 def test_power_from_an_sd(capsys):

@@ -16,12 +16,17 @@ from bids_mrs.settings import SEQUENCE, make_settings
 CONVERT_OPTIONS = {
     "subject": "The participant's label. Not needed with a table.",
     **{entity: f"The {entity} label." for entity in ("session", "task", "acq", "voi", "run")},
-    "water": "The water reference's scanner file.",
+    "water": "The water reference's file or folder, if it is not in SOURCE.",
     "t1w": "A T1w image, as NIfTI. It is not defaced.",
     "scheme": f"The editing scheme: {', '.join(SCHEMES)}.",
     "edit_order": "The order of conditions, as in ON,OFF.",
     "editing_ms": "The duration of an editing pulse.",
-    **{column: f"The participant's {column}, for participants.tsv." for column in ("species", "site", "group")},
+    "echo_ms": "The whole echo time, where the file lacks it or has it wrong.",
+    "localisation": "PRESS, sLASER or STEAM, where the file's sequence name does not tell.",
+    **{
+        column: f"The participant's {column}, for participants.tsv."
+        for column in ("species", "site", "group", "age", "sex")
+    },
 }
 
 
@@ -41,12 +46,13 @@ def build_parser() -> argparse.ArgumentParser:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="A scanner file, a Bruker scan's folder, or a TSV of scans.",
+        help="A scanner file, a folder exported from one visit, or a TSV of those.",
     )
     convert.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="The dataset to make or add to.")
     for name, text in CONVERT_OPTIONS.items():
         convert.add_argument("--" + name.replace("_", "-"), type=Path if name in ("water", "t1w") else str, help=text)
     convert.add_argument("--overwrite", action="store_true", help="Replace files that exist.")
+    convert.add_argument("--dry-run", action="store_true", help="Show what would be written, and write nothing.")
     convert.set_defaults(command=_convert)
 
     basis = commands.add_parser("basis", help="Simulate the basis set of a scan.")
@@ -102,12 +108,18 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 
 def _convert(arguments: argparse.Namespace) -> int:
-    from bids_mrs.tools.convert import Request, convert, read_requests
+    from bids_mrs.tools.convert import prepare_conversion
+    from bids_mrs.tools.requests import Request, read_requests
+
+    def say(level: str, texts: list[str]) -> None:
+        for text in texts:
+            print(f"{level}: {text}", file=sys.stderr)
 
     if arguments.source.suffix.lower() in (".tsv", ".csv"):
         if given := [name for name in CONVERT_OPTIONS if getattr(arguments, name)]:
             raise InputError(f"With a table, give {given[0]} as one of its columns.")
-        requests = read_requests(arguments.source)
+        requests, ignored = read_requests(arguments.source)
+        say("warning", [f"The column '{name}' is no option of convert, and was not copied." for name in ignored])
     else:
         requests = [Request(**{field.name: getattr(arguments, field.name) for field in fields(Request)})]
     if not requests or not any(request.subject for request in requests):
@@ -115,10 +127,18 @@ def _convert(arguments: argparse.Namespace) -> int:
     failed = False
     for request in requests:
         try:
-            print(*convert(request, arguments.bids_dir, arguments.overwrite), sep="\n")
-        except InputError as error:
+            conversion = prepare_conversion(request, arguments.bids_dir, arguments.overwrite)
+            say("warning", conversion.plan.warnings)
+            say("error", conversion.plan.errors)
+            failed |= bool(conversion.plan.errors)
+            if arguments.dry_run:
+                print(*(planned.summary() for planned in conversion.plan.files), sep="\n")
+                continue
+            say("warning", conversion.write())
+            print(*(path for path in conversion.bundle.files if path.suffix == ".gz"), sep="\n")
+        except (InputError, OSError) as error:
             failed = True
-            print(f"error: {error}", file=sys.stderr)
+            say("error", [str(error)])
     return int(failed)
 
 

@@ -45,8 +45,12 @@ class Component:
 
 
 def broad_signal(axes: Axes, *peaks: tuple[float, float, float]) -> Array:
-    """Gaussian peaks of (ppm, width in ppm at 3 T, area). Part of a width is coupling, which does not scale."""
+    """Gaussian peaks of (ppm, width in ppm at 3 T, area). Part of a width is coupling, which does not scale.
+
+    A peak beyond the receiver's band is filtered out there, and is left out here.
+    """
     ppm, width_ppm, area = np.array(peaks).T
+    area = area * (ppm + width_ppm > axes.ppm[0])
     width_hz = width_ppm * MHZ_AT_3T * (axes.frequency_mhz / MHZ_AT_3T) ** 0.6
     decay = gaussian_decay(width_hz[:, None], axes.time_s)
     return area @ (rotation(axes.offset_hz(ppm), axes) * decay)

@@ -212,6 +212,13 @@ class Engine:
             state = self.descend(self.solve(state.at.theta), everything, 0.2)
         return state
 
+    def chi_squared(self, state: State, residuals: Array) -> float:
+        """Against the noise alone, so that fits with different weights compare."""
+        of_priors = (
+            np.sum((self.priors @ state.amplitudes) ** 2) + self.precision @ (state.at.theta - self.expected) ** 2
+        )
+        return float(np.sum(np.abs(residuals / self.noise[:, None]) ** 2) + of_priors)
+
     def uncertainty(self, state: State) -> "Uncertainty":
         """From the full information matrix of the amplitudes and all other parameters."""
         rows = np.concatenate([state.at.columns, self.signal.slopes(state.at, state.amplitudes)], axis=1)

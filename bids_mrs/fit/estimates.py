@@ -1,7 +1,7 @@
 """What any fit gives."""
 
 from dataclasses import dataclass, field, replace
-from math import hypot, nan
+from math import hypot, inf, nan
 from typing import Any
 
 from bids_mrs.messages import Message
@@ -59,6 +59,7 @@ class Fit:
     leaks : the share of the sum that each difference seems to hold beyond the model, and its standard error
     lineshapes : the decays of tCr and tNAA, with their shift and phase
     lipid_fid : the sum less its fitted metabolites and macromolecules
+    chi_squared : the misfit in units of the noise, with that of the priors; and the number of values fitted
     """
 
     estimates: dict[str, Estimate]
@@ -73,6 +74,7 @@ class Fit:
     leaks: dict[str, tuple[float, float]] = field(default_factory=dict)
     lineshapes: dict[str, Array] = field(default_factory=dict)
     lipid_fid: Array | None = None
+    chi_squared: tuple[float, int] = (inf, 0)
 
     def without_remnants(self) -> "Fit":
         """The fit of the same spectra once the remnants have been subtracted from them."""

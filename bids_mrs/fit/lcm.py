@@ -17,6 +17,7 @@ from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Array, Axes, Basis, Spectra
 
 LEAST_CREATINE_SD = 4.0
+FILTER_EDGE_SHARE = 0.04  # of the receiver's band, at each end, where its filter weakens the signal
 
 
 def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], width_hz: float = np.nan) -> Fit:
@@ -24,6 +25,9 @@ def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], wi
     keys = [key for key in spectra.scheme.combinations if key in basis.signals]
     scale = spectra.axes.width_scale
     width_hz = float(np.clip(np.nan_to_num(width_hz, nan=6 * scale), 1.0, 25 * scale))
+    if model.band_ppm:
+        edge_ppm = spectra.axes.ppm[0] + FILTER_EDGE_SHARE * np.ptp(spectra.axes.ppm)
+        model = replace(model, band_ppm=(max(model.band_ppm[0], edge_ppm), model.band_ppm[1]))
     try:
         if not model.separate or len(keys) == 1:
             return _fit_together(spectra, basis, keys, model, width_hz)
@@ -41,7 +45,7 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
     spectra = replace(spectra, fids=spectra.fids / scale, remnants=remnants)
     fids = np.array([spectra.combinations[key] for key in keys])
     noise = np.array([noise_sd(fid, spectra.axes) for fid in fids])
-    components = [c for c in build_components(basis, spectra.scheme, axes, model) if _shows_in(c, keys)]
+    components = _measurable(build_components(basis, spectra.scheme, axes, model), keys)
     signal = SignalModel(components, basis, spectra, keys, axes, model, width_hz)
     window = np.exp(-np.pi * model.broadening_hz * axes.time_s)
     engine = Engine(signal, components, fids[:, : axes.points] * window, noise)
@@ -82,13 +86,22 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
         uncertainty.leaks,
         lineshapes(engine, state, basis.linewidth_hz, spectra.axes),
         scale * (fids - of_tissue - remnant_fids)[0] if keys[0] == "sum" else None,
+        (engine.chi_squared(state, residuals), 2 * residuals.size),
     )
 
 
-def _shows_in(component: Component, keys: list[str]) -> bool:
-    """A signal that editing cancels cannot be measured in a difference alone."""
-    largest = max(np.abs(fid).max() for fid in component.fids.values())
-    return any(np.abs(component.fids[key]).max() > 0.01 * largest for key in keys if key in component.fids)
+def _measurable(components: list[Component], keys: list[str]) -> list[Component]:
+    """A signal that editing cancels cannot be measured in a difference alone.
+
+    One beyond the receiver's band is not reported, but stays as the unknown that others' priors refer to.
+    """
+    kept = []
+    for component in components:
+        sizes = {key: np.abs(fid).max() for key, fid in component.fids.items()}
+        largest, own = max(sizes.values()), [sizes[key] for key in keys if key in sizes]
+        if own and (not largest or max(own) > 0.01 * largest):
+            kept.append(component if largest else replace(component, reported=False))
+    return kept
 
 
 def _members(engine: Engine) -> dict[str, Array]:

@@ -22,7 +22,7 @@ SHIM_DOUBT = 0.05  # and of water's width, over itself
 MOST_T2_SHARE = 0.5  # of water's width; a phantom's narrow water leaves no room for the brain's gap
 # The doubts about a sequence do not span every real one. What they miss is about this share of what they allow, as
 # found on the tuning part of benchmarks/bench.py. A basis without doubts, such as a user's, is trusted to 2%.
-UNSPANNED_SHARE = 0.15
+UNSPANNED_SHARE = 0.18
 RIGID_BASIS_ERROR = 0.02
 
 
@@ -157,7 +157,7 @@ class SignalModel:
         ]
         self.doubt_sds = np.array([one.sd for one in basis.variations.doubts])
         combinations = [list(basis.signals).index(key) for key in keys]
-        rows = [components[index].basis_index for index in self.from_basis]
+        rows = np.array([components[index].basis_index for index in self.from_basis], int)
         terms = basis.variations.terms[..., : self.axes.points][:, combinations][:, :, rows]
         return basis.variations.powers, np.ascontiguousarray(terms)
 

@@ -1,5 +1,6 @@
 """BIDS file names and the inheritance of sidecars."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -51,8 +52,14 @@ def inherited(path: Path, root: Path, ending: str) -> list[Path]:
     return found
 
 
+def _has_image(sidecar: Path) -> bool:
+    return any(os.path.lexists(sidecar.with_suffix(ending)) for ending in (".nii", ".nii.gz"))
+
+
 def sidecars_of(path: Path, root: Path | None) -> list[Path]:
-    sidecars = inherited(path, root or path.parent, suffix_of(path) + ".json")
+    """Another scan's own sidecar is not inherited, though its name may be a shortening of this one's."""
+    applying = inherited(path, root or path.parent, suffix_of(path) + ".json")
+    sidecars = [one for one in applying if one == sidecar_of(path) or not _has_image(one)]
     return sidecars + [own for own in [sidecar_of(path)] if own not in sidecars and own.exists()]
 
 

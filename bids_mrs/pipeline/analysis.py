@@ -1,6 +1,7 @@
 """The numerical steps of one scan, with no reading of scans and no writing."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bids_mrs.fit.peaks import fit_peaks, rough_linewidth_hz
 from bids_mrs.messages import EVERYTHING, InputError, Message
 from bids_mrs.pipeline.bases import Modelling, choose_modelling, landmark_basis, peak_basis
 from bids_mrs.pipeline.cleaning import fit_and_clean
+from bids_mrs.pipeline.localisation import checked_localisation
 from bids_mrs.preprocess.pipeline import Preprocessed, preprocess
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Basis, Scan, Spectra
@@ -56,6 +58,12 @@ def prepare(scan: Scan, references: list[Scan], settings: Settings) -> Preproces
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
     """Preprocess; remove the artefacts that need a model; then fit the clean spectra."""
     prepared = prepare(scan, references, settings)
+    width_hz = rough_linewidth_hz(prepared.spectra)
+    modelling_for = partial(choose_modelling, scan.acquisition, prepared)
+    localisation, messages = checked_localisation(scan.acquisition, prepared.spectra, settings, modelling_for, width_hz)
+    if localisation:
+        settings = settings.model_copy(update={"localisation": localisation})
+        prepared = replace(prepared, messages=prepared.messages + messages)
     water = (prepared.water.fid, prepared.water.axes) if prepared.water else None
     simulated = peak_basis(scan.acquisition, prepared, settings)
     modelling = _modelling(scan, prepared, settings)
@@ -63,7 +71,7 @@ def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
         return Analysis(prepared, {"peaks": fit_peaks(prepared.spectra, water, simulated)}, None, simulated)
 
     # The published models have no room for artefacts, so ours removes those first.
-    basis, model, width_hz = modelling.basis, modelling.model, rough_linewidth_hz(prepared.spectra)
+    basis, model = modelling.basis, modelling.model
     cleaner = model if model.adaptive else replace(MODELS["default"], separate=modelling.scales_differ)
     cleaned, own = fit_and_clean(prepared, lambda spectra: fit_lcm(spectra, basis, cleaner, width_hz))
     peaks = fit_peaks(cleaned.spectra, water, simulated, own.lineshapes).with_errors(own.artefact_errors)

@@ -127,6 +127,10 @@ def _references(
     return References(scale, settings.naa_mmol, lines), messages
 
 
+def _localisation_found(provenance: dict[str, Any]) -> str | None:
+    return None if "Localisation" in provenance.get("Assumed", ()) else provenance.get("Localisation")
+
+
 def _description(
     loaded: LoadedScan, analysis: Analysis, tissue: Tissue, figures: dict[str, Any], settings: Settings
 ) -> dict[str, Any]:
@@ -140,7 +144,7 @@ def _description(
         "Vendor": scan.acquisition.vendor,
         "FieldStrength": round(scan.axes.field_t, 2),
         "SpectrometerFrequency": scan.axes.frequency_mhz,
-        "Localisation": settings.localisation or scan.acquisition.localisation,
+        "Localisation": settings.localisation or scan.acquisition.localisation or _localisation_found(basis),
         "EchoTime": scan.acquisition.echo_time_s,
         "RepetitionTime": scan.acquisition.repetition_time_s,
         "SpectralWidth": round(1 / scan.axes.dwell_s, 2),

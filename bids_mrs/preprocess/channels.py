@@ -45,7 +45,7 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
     messages, steps = list(screening.messages), []
     if screening.water.any() and not references:
         references = [select(scan, screening.water, scan.acquisition.echo_time_s)]
-    references = sorted(_matching_coils(scan, references, messages), key=lambda r: r.acquisition.echo_time_s or 0)
+    references = sorted(_matching_coils(scan, references, messages), key=_rank_for_concentrations)
     raw = scan.fids if np.isfinite(scan.fids[~screening.usable]).all() else np.nan_to_num(scan.fids, posinf=0, neginf=0)
     guide = next((r for r in references if np.isfinite(r.fids).all() and r.fids.any()), None)
     weights = coil_weights(raw, scan.axes, guide, whiten)
@@ -75,11 +75,18 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
     return Channels(fids, calm, unit, places, slots, corrected_water(waters[0]) if waters else None, steps, messages)
 
 
+def _rank_for_concentrations(water: Scan) -> tuple[bool, float]:
+    return water.acquisition.for_eddy_currents, water.acquisition.echo_time_s or 0.0
+
+
 def _without_eddy_currents(fids: Array, scan: Scan, waters: list[Water], calm: Array) -> Array | None:
     """None if it does harm, as with water of another sequence, or data that the scanner has corrected."""
     echo_s = scan.acquisition.echo_time_s or 0.0
     gaps_s = [abs((water.acquisition.echo_time_s or echo_s) - echo_s) for water in waters]
-    corrected = fids * np.exp(-1j * eddy_phase(waters[int(np.argmin(gaps_s))], scan.axes)).astype(fids.dtype)
+    nearest = min(
+        zip(gaps_s, waters, strict=True), key=lambda pair: (pair[0], not pair[1].acquisition.for_eddy_currents)
+    )
+    corrected = fids * np.exp(-1j * eddy_phase(nearest[1], scan.axes)).astype(fids.dtype)
     gain = sharpness(corrected[:64], scan.axes, calm) / sharpness(fids[:64], scan.axes, calm)
     return corrected if gain > (TOLERATED_BLUNTING if min(gaps_s) < SAME_ECHO_S else 1.0) else None
 

@@ -1,15 +1,15 @@
 """Reading a job's spectra: joining conditions from several files, and vetting the water references."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bids_mrs.io.metadata import LoadedScan, load_scan
+from bids_mrs.io.names import entities_of
 from bids_mrs.messages import InputError, Message
-from bids_mrs.spectrum import Scan
-
-SAME_VOXEL_SHARE = 0.15  # of the voxel's edge
+from bids_mrs.spectrum import Scan, same_voxel
 
 
 def load_conditions(files: dict[str, Path], root: Path | None) -> LoadedScan:
@@ -39,7 +39,7 @@ def load_conditions(files: dict[str, Path], root: Path | None) -> LoadedScan:
 
 
 def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[Path, Scan], list[Message]]:
-    """The references that can be used: readable, from the same voxel, and one for each echo time."""
+    """The references that can be used: readable, from the same voxel, and one for each echo time and purpose."""
     waters: dict[Path, Scan] = {}
     messages = []
     for path in paths:
@@ -56,9 +56,12 @@ def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[
             echo_time_s=own.echo_time_s or scan.acquisition.echo_time_s,
             repetition_time_s=own.repetition_time_s or scan.acquisition.repetition_time_s,
         )
-        if not _same_voxel(loaded.scan, scan):
+        for_eddy_currents = bool(re.search("(ecc|eddy)$", entities_of(path).get("acq", ""), re.I))
+        if not same_voxel(loaded.scan, scan):
             messages.append(Message("water-unusable", f"{path.name} was not used: it comes from another voxel."))
-        elif any(water.acquisition.echo_time_s == filled.echo_time_s for water in waters.values()):
+        elif (filled.echo_time_s, for_eddy_currents) in [
+            (water.acquisition.echo_time_s, water.acquisition.for_eddy_currents) for water in waters.values()
+        ]:
             messages.append(
                 Message("water-several", f"{path.name} fits too, but was not used. Choose with ReferenceSignal.")
             )
@@ -67,14 +70,6 @@ def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[
                 messages.append(
                     Message("water-timing-assumed", f"{path.name} lacks its TE or TR, so the scan's was assumed.")
                 )
-            waters[path] = replace(loaded.scan, acquisition=filled)
+            waters[path] = replace(loaded.scan, acquisition=replace(filled, for_eddy_currents=for_eddy_currents))
             messages += loaded.messages
     return waters, messages
-
-
-def _same_voxel(water: Scan, scan: Scan) -> bool:
-    if water.affine is None or scan.affine is None or not (water.affine[:3, 3].any() and scan.affine[:3, 3].any()):
-        return True
-    volumes = [abs(np.linalg.det(one.affine[:3, :3])) for one in (water, scan) if one.affine is not None]
-    distance = np.linalg.norm(water.affine[:3, 3] - scan.affine[:3, 3]) / np.cbrt(volumes[1])
-    return bool(distance < SAME_VOXEL_SHARE and abs(volumes[0] / volumes[1] - 1) < 0.05)

@@ -49,7 +49,7 @@ def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
         BANDWIDTH: "EditingShape" in assumed,
         OFFSET: is_edited,
         FIRST_ECHO: "FirstEchoMs" in assumed,
-        **dict.fromkeys(FLIP_FACTORS, is_edited),
+        **dict.fromkeys(FLIP_FACTORS, any(event.shape and not event.shape.adiabatic for event in sequence.events)),
         **dict.fromkeys(SHAPES, is_press and "RefocusingShape" in assumed),
     }
     return tuple(doubt for doubt, open_question in doubted.items() if open_question)

@@ -16,7 +16,7 @@ from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.images import volume_bytes
 from bids_mrs.io.metadata import axes_fields
 from bids_mrs.io.nifti_mrs import mrs_bytes
-from bids_mrs.io.raw_dataset import add_participants, describe_dataset
+from bids_mrs.io.raw_dataset import describe_dataset, record_traits
 from bids_mrs.io.text import read_json
 from bids_mrs.messages import InputError
 from bids_mrs.quantify.constants import ConstantSet
@@ -75,7 +75,7 @@ def write_demo_study(root: Path) -> dict[tuple[str, str], float]:
     truth: dict[tuple[str, str], float] = {}
     for number in range(len(SITES) * PER_SITE):
         participant, site, is_patient = f"sub-{number + 1:02d}", SITES[number // PER_SITE], number % 2 == 1
-        add_participants(root, {participant: {"site": site.name, "group": "patient" if is_patient else "control"}})
+        record_traits(root, participant[4:], None, {"site": site.name, "group": "patient" if is_patient else "control"})
         maps, t1w = _head(rng)
         write_bytes(root / participant / "anat" / f"{participant}_T1w.nii.gz", volume_bytes(t1w))
         for name, volume in maps.items():

@@ -1,6 +1,10 @@
-"""What spec2nii cannot read of a Bruker ParaVision scan: raw transients, the reference scan, editing parameters."""
+"""Bruker ParaVision scans. spec2nii cannot read their raw transients, reference scans or editing parameters.
+
+Every signal is brought to the scale of one average at a receiver gain of 1, so that scans and water compare.
+"""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +12,16 @@ import numpy as np
 from bids_mrs.editing import EditMetadata, Lobes
 from bids_mrs.io.metadata import localisation_in
 from bids_mrs.io.nifti_mrs import MOST_COILS, MOST_DATA_BYTES, POINT_LIMITS
+from bids_mrs.io.scanners.converted import Converted, Source
+from bids_mrs.io.scanners.spec2nii_runs import converted_from, run_spec2nii
 from bids_mrs.io.text import NUMBER, read_text, require_file
 from bids_mrs.messages import InputError
+from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Acquisition, Array, Axes, Scan
 
 DEFAULT_GROUP_DELAY = 68  # points (Guo 2018)
+PROCESSED = "fid_proc.64"  # ParaVision 360's mean over averages and coils
+DATA_FILES = ("fid", "fid.refscan", PROCESSED, "rawdata.job0")
 
 
 class Parameters:
@@ -55,6 +64,12 @@ class Parameters:
     def averages(self) -> int:
         return int(self.number("PVM_NAverages", 1, 1))
 
+    @property
+    def gain(self) -> float:
+        """Linear. From ParaVision 6 on it is the fifth number of the first job, and RG may be stale."""
+        stated = [*self.numbers("ACQ_jobs")[4:5], *self.numbers("PVM_RgValue"), *self.numbers("RG")]
+        return next((gain for gain in stated if gain > 0), 1.0)
+
     def acquisition(self) -> Acquisition:
         name = self.values.get("Method", "").lower()
         return Acquisition(
@@ -91,26 +106,71 @@ class Parameters:
 
 
 def read_transients(path: Path, parameters: Parameters) -> Scan:
-    """`rawdata.job0` or `fid.refscan`, without the digital filter's delay, on the scale of `fid`.
-
-    `fid` sums each repetition's averages, and ParaVision scales the reference scan to match.
-    """
+    """`rawdata.job0`, `fid.refscan` or `fid_proc.64`, without the digital filter's delay."""
     require_file(path)
     points = int(parameters.number("PVM_SpecMatrix", None, *POINT_LIMITS))
-    size, row_bytes = path.stat().st_size, 8 * points * parameters.coils
+    number, coils = (np.dtype("f8"), 1) if path.name == PROCESSED else (np.dtype("i4"), parameters.coils)
+    size, row_bytes = path.stat().st_size, 2 * number.itemsize * points * coils
     if size > MOST_DATA_BYTES:
         raise InputError(f"{path} is past the limit of {MOST_DATA_BYTES >> 30} GiB.", "too-large")
     if not size or size % row_bytes:
-        raise InputError(
-            f"{path} does not hold whole transients of {points} points and {parameters.coils} coils. Copy it again."
-        )
-    pairs = np.fromfile(path, ">i4" if parameters.values.get("BYTORDA") == "big" else "<i4").astype(np.float32)
+        raise InputError(f"{path} does not hold whole transients of {points} points and {coils} coils. Copy it again.")
+    pairs = np.fromfile(path, number.newbyteorder(">" if parameters.values.get("BYTORDA") == "big" else "<")).astype(
+        np.float32
+    )
     delay = int(parameters.number("PVM_DigShift", DEFAULT_GROUP_DELAY, 0, points / 2))
-    fids = pairs.view(np.complex64).reshape(-1, parameters.coils, points)[..., delay:]
+    fids = pairs.view(np.complex64).reshape(-1, coils, points)[..., delay:]
     axes = Axes(
         points - delay,
         1 / parameters.number("PVM_SpecSWH", None, 100, 1e6),
         parameters.number("PVM_FrqWork", None, 15, 1300),
     )
-    scale = parameters.averages if path.name.startswith("rawdata") else 1
-    return Scan(fids * np.float32(scale), axes, parameters.acquisition(), parameters.voxel())
+    return Scan(fids, axes, parameters.acquisition(), parameters.voxel())
+
+
+def read_bruker(source: Source) -> list[Converted]:
+    """Of a folder, `fid` is taken if there is one, unless its coils were combined and the reference scan's were not."""
+    path = source.path
+    folder = path if path.is_dir() else path.parents[2] if path.name == PROCESSED else path.parent
+    parameters = Parameters(folder)
+    if path.is_dir():
+        names = ("rawdata.job0", "fid") if parameters.coils > 1 else ("fid", "rawdata.job0")
+        path = next((folder / name for name in names if (folder / name).exists()), folder / names[0])
+    main = _read_one(path, source, parameters)
+    if main.is_water or not (folder / "fid.refscan").exists():
+        return [main]
+    return [main, _at_gain_of(main, _read_one(folder / "fid.refscan", source, parameters), parameters)]
+
+
+def _read_one(path: Path, source: Source, parameters: Parameters) -> Converted:
+    require_file(path)
+    is_raw, is_reference = path.name == "rawdata.job0", path.name == "fid.refscan"
+    warnings: tuple[str, ...] = ()
+    if is_reference or path.name == PROCESSED or (is_raw and not parameters.is_paravision_360):
+        scan = read_transients(path, parameters)
+    else:
+        output = run_spec2nii(path, "bruker", "-m", "RAWDATA" if is_raw else "FID", path.absolute())[0]
+        read = converted_from(output, source, {"EchoTime": parameters.acquisition().echo_time_s})
+        scan, warnings = read.scan, read.warnings
+    # `fid` sums each repetition's averages, and ParaVision scales the reference scan to match.
+    summed = 1 if is_raw or path.name == PROCESSED else parameters.averages
+    scan = replace(scan, fids=scan.fids / np.float32(summed * parameters.gain), acquisition=parameters.acquisition())
+    version = parameters.values.get("ACQ_sw_version", "").strip("<>")
+    averages = 1 if is_raw else parameters.number("PVM_RefScanNA", 1, 1) if is_reference else parameters.averages
+    return Converted(
+        source,
+        scan,
+        {"Manufacturer": "Bruker", "SoftwareVersions": version},
+        is_water=is_reference or not parameters.suppresses_water,
+        averages=int(averages),
+        warnings=warnings,
+    )
+
+
+def _at_gain_of(main: Converted, water: Converted, parameters: Parameters) -> Converted:
+    """The reference scan has a gain of its own. The noise tells whether ParaVision has allowed for that already."""
+    gain_ratio = parameters.number("PVM_RefScanRG", parameters.gain) / parameters.gain
+    noise, water_noise = (noise_sd(one.scan.fids, one.scan.axes) * np.sqrt(one.averages or 1) for one in (main, water))
+    if not (noise and water_noise) or abs(np.log(water_noise / noise)) < abs(np.log(water_noise / noise / gain_ratio)):
+        return water
+    return water.scaled(1 / gain_ratio)

@@ -1,0 +1,42 @@
+"""Whether water was suppressed, from the data alone."""
+
+import numpy as np
+
+from bids_mrs.numerics import noise_sd
+from bids_mrs.preprocess.echo_top import filter_delay, from_top
+from bids_mrs.preprocess.reference import line_power
+from bids_mrs.spectrum import CENTRE_PPM, Scan
+
+# In the brain unsuppressed water is 1,000 to 2,000 times as tall as NAA. Weak suppression leaves up to about 200.
+UNSUPPRESSED_FROM = 300.0
+LIKELY_UNSUPPRESSED_FROM = 60.0  # in a small voxel, noise alone can bring it this low
+WATER_REACH_PPM = 0.7
+SINGLETS_FROM_WATER_PPM = (1.3, 2.85)  # choline to NAA
+SIDEBAND_MISMATCH = 0.5
+NOISE_PEAK_SD = 2.0
+SAMPLED_TRANSIENTS = 16
+
+
+def water_over_metabolites(scan: Scan) -> float:
+    """The height of water over that of the tallest singlet, or of the noise if none shows.
+
+    Water's sidebands lie on both sides of it, and metabolites on one, so only what one side has in excess counts.
+    """
+    chosen = np.unique(np.linspace(0, len(scan.fids) - 1, SAMPLED_TRANSIENTS + 2).astype(int)[1:-1])
+    sample = from_top(Scan(np.nan_to_num(scan.fids[chosen], posinf=0, neginf=0), scan.axes), filter_delay(scan))
+    if not (size := np.abs(sample.fids).max()):
+        return 0.0
+    fids, axes = sample.fids.reshape(-1, sample.axes.points) / size, sample.axes
+    fine, power = line_power(fids, axes, np.ones(axes.points, np.float32))
+    near = fine.band(CENTRE_PPM - WATER_REACH_PPM, CENTRE_PPM + WATER_REACH_PPM)
+    top = near.start + int(np.argmax(power[near]))
+    distances = np.arange(*(np.array(SINGLETS_FROM_WATER_PPM) / (fine.ppm[1] - fine.ppm[0])).astype(int))
+    sides = np.sqrt(power.take([top - distances, top + distances], mode="wrap"))
+    excess = np.ptp(sides, axis=0) - SIDEBAND_MISMATCH * sides.min(axis=0)
+    floor = NOISE_PEAK_SD * noise_sd(fids, axes) / np.sqrt(len(fids))
+    return float(np.sqrt(power[top]) / max(excess.max(), floor, 1e-12))
+
+
+def is_unsuppressed(scan: Scan, beside_scan: bool = False) -> bool:
+    """`beside_scan` says that a far weaker acquisition of the same voxel exists, which is evidence too."""
+    return water_over_metabolites(scan) > (LIKELY_UNSUPPRESSED_FROM if beside_scan else UNSUPPRESSED_FROM)
