@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bids_mrs.checks.inputs import cross_check
 from bids_mrs.editing import Scheme
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.metadata import LoadedScan
@@ -59,8 +60,9 @@ def typical_scan(scheme: Scheme, recipe: Recipe, seed: int = 0, axes: Axes = AXE
 def results_of(scan: Scan, waters: list[Scan], settings: Settings | None = None) -> Results:
     """The tables and the quality record of a scan in memory."""
     settings = settings or Settings(tissue_fractions=FRACTIONS)
-    analysis = analyse(scan, waters, settings)
-    return quantify(LoadedScan(scan, {}, {}, []), analysis, given_tissue(settings), [], settings, [])
+    checked = cross_check(scan, waters)
+    analysis, loaded = analyse(checked.scan, checked.waters, settings), LoadedScan(checked.scan, {}, {}, [])
+    return quantify(loaded, checked.waters, analysis, given_tissue(settings), [], settings, checked.messages)
 
 
 def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

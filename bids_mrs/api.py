@@ -1,10 +1,12 @@
 """The public Python API. These names keep working in later releases; every other module is internal."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from bids_mrs.checks.inputs import cross_check
 from bids_mrs.group.power import sample_size
 from bids_mrs.io.atomic import plain
 from bids_mrs.io.columns import METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
@@ -52,8 +54,11 @@ def process_file(svs: StrPath, water: Sequence[StrPath] | StrPath = (), **settin
     waters, messages = load_waters(paths, loaded.scan, None)
     if loaded.scan.echo_times_s is not None:
         raise InputError(f"{path} mixes echo times. Use run_participants, which parts them.")
-    analysis = analyse(loaded.scan, list(waters.values()), chosen)
-    results = quantify(loaded, analysis, given_tissue(chosen), [], chosen, notes + loaded.messages + messages)
+    checked = cross_check(loaded.scan, list(waters.values()))
+    analysis = analyse(checked.scan, checked.waters, chosen)
+    earlier = notes + loaded.messages + messages + checked.messages
+    loaded = replace(loaded, scan=checked.scan)
+    results = quantify(loaded, checked.waters, analysis, given_tissue(chosen), [], chosen, earlier)
     spectra = analysis.prepared.spectra
     return {
         "metabolites": plain([{name: row.get(name) for name in METABOLITE_COLUMNS} for row in results.rows]),

@@ -101,7 +101,7 @@ def schemes_named(choice: str) -> tuple[Scheme, ...]:
 
 def interpret(metadata: EditMetadata) -> Claim:
     """Name the scheme and the conditions by what their pulses edit, whatever the file calls them."""
-    if not any(metadata.lobes_ppm.values()):
+    if not any(metadata.lobes_ppm.values()) or _is_fragment(metadata):
         order = tuple(label.upper() for label in metadata.order)
         known = set(order) in ({"ON", "OFF"}, set("ABCD"))
         schemes = tuple(SCHEMES[name] for name in metadata.named_schemes)
@@ -118,6 +118,19 @@ def interpret(metadata: EditMetadata) -> Claim:
         f"The lobes in EditPulse ({metadata.lobes_ppm}, in ppm) make no known editing scheme. "
         f"Correct EditPulse, or name the scheme with --scheme ({', '.join(SCHEMES)}).",
         "edit-pulse-unknown",
+    )
+
+
+def _is_fragment(metadata: EditMetadata) -> bool:
+    """Whether the lobes name no scheme only because conditions are left out. They then count as not given."""
+    for lobes in (metadata.lobes_ppm, absolute_lobes(metadata.lobes_ppm)):
+        stated = dict.fromkeys(metadata.order, ()) | lobes
+        if any(_match(scheme, stated, metadata.order) for scheme in SCHEMES.values()):
+            return False
+    given = [sites_of(lobes) for lobes in absolute_lobes(metadata.lobes_ppm).values() if lobes]
+    return any(
+        len(set(given)) == len(given) < len(scheme.conditions) and set(given) <= set(scheme.sites)
+        for scheme in SCHEMES.values()
     )
 
 

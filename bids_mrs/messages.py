@@ -20,7 +20,7 @@ class Message:
     """A finding about one scan. The worst level sets the scan's status.
 
     `doubts` names what the finding makes unreliable: metabolites, `EVERYTHING`, or `WATER` for the water-referenced
-    columns; "peaks water" is those of one model.
+    columns; "peaks water" or "lcm GSH" is that of one model.
     """
 
     code: str

@@ -146,6 +146,9 @@ class Acquisition:
     editing: EditMetadata = field(default_factory=EditMetadata)
     start_time_s: float | None = None  # of sampling, from the echo top
     for_eddy_currents: bool = False  # of water that is not meant for concentrations
+    receive_gain_db: tuple[float, ...] = ()  # for all coils, or for each
+    averages: int | None = None  # in each stored transient
+    voxel_size_mm: tuple[float, ...] = ()
 
     def require_echo_time_s(self) -> float:
         if self.echo_time_s is None:
@@ -162,6 +165,7 @@ class Scan:
     fids : complex array [transient, coil, point], in acquisition order
     affine : the voxel's index cube (−0.5 to 0.5) to scanner mm, or None if its place is unknown
     echo_times_s : one for each transient, where the file mixes echo times
+    is_metabolite_cycled : whether each transient is followed by its twin with the metabolites inverted
     """
 
     fids: Array
@@ -169,6 +173,7 @@ class Scan:
     acquisition: Acquisition = field(default_factory=Acquisition)
     affine: Array | None = None
     echo_times_s: Array | None = None
+    is_metabolite_cycled: bool = False
 
 
 def same_voxel(first: Scan, second: Scan) -> bool:

@@ -20,6 +20,7 @@ from tests.helpers import PROJECT
 # Each may import only from those before it.
 LAYERS = (
     *(
+        "code_digest",
         "messages",
         "editing",
         "relaxation",
@@ -31,7 +32,7 @@ LAYERS = (
         "preprocess",
         "fit",
     ),
-    *("quantify", "quality", "io", "group", "report", "pipeline", "runs", "tools", "api", "cli"),
+    *("quantify", "quality", "io", "checks", "group", "report", "pipeline", "runs", "tools", "api", "cli"),
 )
 
 

@@ -3,12 +3,13 @@
 import numpy as np
 
 from bids_mrs.anatomy.volume import Volume, transform, voxel_mask
-from bids_mrs.messages import Message
+from bids_mrs.messages import WATER, Message
 from bids_mrs.spectrum import Array
 
 TissueMaps = dict[str, Volume]
 
 BY_T1W_INTENSITY = ("CSF", "GM", "WM")
+BY_INTENSITY = {"T1w": BY_T1W_INTENSITY, "T2w": BY_T1W_INTENSITY[::-1]}  # from dark to bright, in an adult
 LEAST_COVERAGE, FULL_COVERAGE = 0.6, 0.9
 MOST_PLAUSIBLE_CSF = 0.4
 
@@ -36,18 +37,18 @@ def tissue_fractions(voxel: Array, maps: TissueMaps) -> tuple[dict[str, float] |
         messages.append(Message(f"voxel-outside-{place}", f"{outside} The fractions describe the rest."))
     if fractions["CSF"] > MOST_PLAUSIBLE_CSF:
         text = f"The voxel is {100 * fractions['CSF']:.0f}% CSF, so the correction is large. Check the overlay."
-        messages.append(Message("fractions-implausible", text))
+        messages.append(Message("fractions-implausible", text, doubts=(WATER,)))
     return fractions, messages
 
 
-def compare_with_t1w(maps: TissueMaps, t1w: Volume) -> tuple[list[str], float]:
-    """The maps from darkest to brightest, and the share of the T1w's variance in the brain that they explain."""
+def compare_with_image(maps: TissueMaps, image: Volume) -> tuple[list[str], float]:
+    """The maps from darkest to brightest, and the share of the image's variance in the brain that they explain."""
     grid = maps["GM"]
     stride = max(round((grid.data.size / 100_000) ** (1 / 3)), 1)
     points = transform(grid.affine, np.indices(grid.data[::stride, ::stride, ::stride].shape).reshape(3, -1).T * stride)
     shares = np.array([volume.at(points, order=0) for volume in maps.values()], float)
     inside = shares.sum(axis=0) > 0.9
-    intensity = t1w.at(points[inside], order=0).astype(float)
+    intensity = image.at(points[inside], order=0).astype(float)
     if inside.sum() < 20 or np.ptp(intensity) == 0 or shares[:, inside].max(axis=1).min() < 0.1:
         return list(BY_T1W_INTENSITY), 0.0
     levels = np.linalg.lstsq(shares[:, inside].T, intensity, rcond=None)[0]

@@ -16,7 +16,8 @@ def build_parser() -> argparse.ArgumentParser:
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
         description="Process and quantify J-difference-edited MR spectroscopy in a BIDS dataset.",
         epilog=(
-            "Exit status: 0 if every scan was processed, 1 if some could not be, 2 for bad usage or nothing to process."
+            "Exit status: 0 if every scan was processed, 1 if a scan or a report could not be made, "
+            "2 for bad usage or nothing to process."
         ),
         allow_abbrev=False,
     )
@@ -65,7 +66,7 @@ def participant_level(root: Path, output: Path, settings: Settings, verbose: boo
         print("error: There is no 1H scan to process.", file=sys.stderr)
         return 2
     print(f"{', '.join(f'{count} {status}' for status, count in counts.items())}. The results are in {output}")
-    return 1 if counts["error"] else 0
+    return int(bool(counts["error"]) or any(outcome.report_failed for outcome in outcomes))
 
 
 def group_level(root: Path, output: Path, settings: Settings) -> int:

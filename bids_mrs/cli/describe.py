@@ -48,13 +48,13 @@ def _option_input(option: Option) -> dict[str, Any]:
     more |= (
         {"min-list-entries": option.count, "max-list-entries": option.count} if isinstance(option.count, int) else {}
     )
-    return _input(option.name, option.help, "String" if option.name == "cache_dir" else kind, **more)
+    return _input(option.name, option.help, "File" if option.name == "derivatives" else kind, **more)
 
 
 def boutiques_descriptor() -> str:
     inputs = [
         _input("bids_dir", "The BIDS dataset.", "File"),
-        _input("output_dir", "Where the derivatives go.", "String"),
+        _input("output_dir", "Where the derivatives go.", "File", **{"uses-absolute-path": True}),
         _input(
             "analysis_level",
             "Run participant first.",
@@ -77,10 +77,11 @@ def boutiques_descriptor() -> str:
             "schema-version": "0.5",
             "description": build_parser().description,
             "command-line": " ".join(["bids-mrs", *(one["value-key"] for one in inputs)]),
+            "container-image": {"type": "docker", "image": "bids-mrs:latest", "entrypoint": False},
             "inputs": inputs,
             "output-files": [{"id": "results", "name": "results", "path-template": "[OUTPUT_DIR]"}],
             "error-codes": [
-                {"code": 1, "description": "At least one scan could not be processed; all others were."},
+                {"code": 1, "description": "At least one scan or report could not be made; all others were."},
                 {"code": 2, "description": "Bad usage, or nothing to process."},
             ],
         }

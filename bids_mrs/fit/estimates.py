@@ -14,6 +14,7 @@ SUMS = {
     "Glx": ("Glu", "Gln"),
     "GABA+": ("GABA", "MM30"),
 }
+MAIN_PARTS = {"tNAA": ("NAA",), "Glx": ("Glu",), "GABA+": ("GABA",)}  # without which there is no sum
 
 
 @dataclass(frozen=True)

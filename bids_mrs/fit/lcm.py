@@ -8,11 +8,11 @@ import numpy as np
 from bids_mrs.fit.component import Component
 from bids_mrs.fit.components import build_components, edited_area, is_macromolecule
 from bids_mrs.fit.engine import Engine, State, Uncertainty
-from bids_mrs.fit.estimates import SUMS, Estimate, Fit
+from bids_mrs.fit.estimates import MAIN_PARTS, SUMS, Estimate, Fit
 from bids_mrs.fit.models import MODELS, Model
 from bids_mrs.fit.rendering import baseline_fids, curves, lineshapes, signal_fids
 from bids_mrs.fit.signal_model import SignalModel
-from bids_mrs.messages import Message
+from bids_mrs.messages import EVERYTHING, Message
 from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Array, Axes, Basis, Spectra
 
@@ -108,7 +108,8 @@ def _members(engine: Engine) -> dict[str, Array]:
     """For each reported signal and each sum, a mask over the components."""
     names = np.array([component.name for component in engine.components])
     members = {c.name: names == c.name for c in engine.components if c.reported}
-    return members | {name: np.isin(names, parts) for name, parts in SUMS.items() if np.isin(names, parts).any()}
+    sums = [name for name, parts in SUMS.items() if np.isin(names, MAIN_PARTS.get(name, parts)).any()]
+    return members | {name: np.isin(names, SUMS[name]) for name in sums}
 
 
 def _artefact_errors(engine: Engine, state: State, uncertainty: Uncertainty) -> dict[str, float]:
@@ -197,7 +198,13 @@ def _details(engine: Engine, state: State, keys: list[str], residuals: Array) ->
 def _messages(engine: Engine, state: State, estimates: dict[str, Estimate]) -> list[Message]:
     messages = []
     if not engine.converged:
-        messages.append(Message("fit-not-converged", "The model fit did not converge. Look at its residual."))
+        messages.append(
+            Message(
+                "fit-not-converged",
+                "The model fit did not converge. Look at its residual.",
+                doubts=(f"lcm {EVERYTHING}",),
+            )
+        )
     stuck = [
         parameter.name.replace("²", "")
         for parameter, value in zip(engine.signal.parameters, state.at.theta, strict=True)
@@ -205,7 +212,12 @@ def _messages(engine: Engine, state: State, estimates: dict[str, Estimate]) -> l
         or (parameter.telling and not parameter.low < value < parameter.high)
     ]
     if stuck:
-        messages.append(Message("fit-on-bound", f"The model fit ended on a limit of: {', '.join(stuck)}."))
+        own = [name.partition(" of ")[2] for name in stuck]
+        doubted = (
+            [*own, *(total for total, parts in SUMS.items() if set(parts) & set(own))] if all(own) else [EVERYTHING]
+        )
+        text = f"The model fit ended on a limit of: {', '.join(stuck)}."
+        messages.append(Message("fit-on-bound", text, doubts=tuple(f"lcm {name}" for name in doubted)))
     if absent := [name for name, estimate in estimates.items() if estimate.amplitude == 0]:
         messages.append(
             Message("amplitude-zero", f"Not detected, and so at their bound of 0: {', '.join(absent)}.", "info")

@@ -94,7 +94,13 @@ def fit_peaks(
             if cleaned[0].fit.residual_sd < found[0].fit.residual_sd:
                 found = cleaned
                 text = "The editing pulse reaches creatine, whose simulated share was taken out of the GABA peak."
-                messages.append(Message("creatine-edited", f"{text} That peak fit is rough; prefer the lcm model."))
+                messages.append(
+                    Message(
+                        "creatine-edited",
+                        f"{text} That peak fit is rough; prefer the lcm model.",
+                        doubts=(f"peaks {target}",),
+                    )
+                )
         for peak in found if models else ():
             model = RealSpectrum(models[MOLECULES[peak.name]], axes, broadening)
             efficiency[peak.name] = float(peak.fit.areas_in(model)[peak.curves].sum()) / PROTONS[peak.name]
@@ -108,7 +114,12 @@ def fit_peaks(
     if creatine.snr > 3 and creatine.amplitude > 3 * creatine.amplitude_se:
         estimates = {name: _relative(estimate, creatine) for name, estimate in estimates.items()}
     messages += [
-        Message("fit-on-bound", f"The peak fit of {peak.name} ended on a limit of its position or width.", "info")
+        Message(
+            "fit-on-bound",
+            f"The peak fit of {peak.name} ended on a limit of its position or width.",
+            "info",
+            (f"peaks {peak.name}",),
+        )
         for peak in peaks
         if peak.fit.bounded[peak.parameters].any()
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_mrs.editing import Scheme
 from bids_mrs.fit.components import is_macromolecule
-from bids_mrs.messages import InputError, Message
+from bids_mrs.messages import WATER, InputError, Message
 from bids_mrs.numerics import noise_sd
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.spectrum import (
@@ -30,6 +30,7 @@ LANDMARKS = (("Cr", (3.85, 4.0)), ("NAA", (1.95, 2.06)), ("NAA", (2.4, 2.8)))
 MEASURED_NOISE = 3e-5
 FIELD_TOLERANCE = 0.06
 PROBE_HZ = 2.0
+MULTIPLETS = tuple(f"lcm {name}" for name in ("Glu", "Gln", "GSH", "GABA", "Asp", "Asc", "NAAG", "Tau"))
 
 
 def adapt_basis(stored: list[StoredSignal], scheme: Scheme, axes: Axes, label: str) -> tuple[Basis, list[Message]]:
@@ -92,7 +93,7 @@ def _check_field(signal: StoredSignal, axes: Axes, label: str) -> list[Message]:
     if mismatch > FIELD_TOLERANCE:
         raise InputError(f"{text} Give one for this field, or leave out --basis.", "bad-basis")
     return (
-        [Message("basis-field", f"{text} It was stretched to fit, which misplaces multiplets.")]
+        [Message("basis-field", f"{text} It was stretched to fit, which misplaces multiplets.", doubts=MULTIPLETS)]
         if mismatch > 0.01
         else []
     )
@@ -154,7 +155,11 @@ def _scaled(
     if anchor is None:
         if not all(map(is_macromolecule, names)):
             messages.append(
-                Message("basis-scale", "The basis has no Cr or NAA to check its scale by. A proton is taken as 1.")
+                Message(
+                    "basis-scale",
+                    "The basis has no Cr or NAA to check its scale by. A proton is taken as 1.",
+                    doubts=(f"lcm {WATER}",),
+                )
             )
         return fids, 0.0
     name, fid = anchor

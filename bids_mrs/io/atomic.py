@@ -77,5 +77,6 @@ def locked(folder: Path, name: str) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, NotImplementedError):
             (folder / ".locks").mkdir(parents=True, exist_ok=True)
-            stack.enter_context(filelock.FileLock(folder / ".locks" / name))
+            # A lock that is a mere file would outlive a job killed on another node.
+            stack.enter_context(filelock.FileLock(folder / ".locks" / name, fallback_to_soft=False))
         yield

@@ -1,6 +1,7 @@
 """Basis sets on disk: reading users' own, and writing ours."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,25 +10,15 @@ import numpy as np
 from bids_mrs.editing import SCHEMES, Scheme
 from bids_mrs.io import lcmodel
 from bids_mrs.io.atomic import write_bytes, write_json, write_text
+from bids_mrs.io.metabolite_names import known_name, with_qualifiers_dropped
 from bids_mrs.io.names import is_nifti
 from bids_mrs.io.nifti_mrs import edit_dimension, mrs_bytes, read_mrs_file
 from bids_mrs.io.text import first_of, read_json, require_file, to_number
 from bids_mrs.messages import InputError
-from bids_mrs.simulate.spins import spin_table
 from bids_mrs.spectrum import Array, Axes, Basis, StoredSignal
 
 BASIS_FORMAT_VERSION = 1
 EXPORT_LINEWIDTH_HZ = 1.5
-ALIASES = {
-    "pcho": "PCh",
-    "sins": "Scy",
-    "scyllo": "Scy",
-    "mi": "Ins",
-    "mins": "Ins",
-    "ch": "Cho",
-    "cre": "Cr",
-    "bhg": "2HG",
-}
 _PARTS = {part.lower(): part for s in SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {"diff": "diff"}
 
 
@@ -57,6 +48,8 @@ def read_basis_files(path: Path) -> list[StoredSignal]:
         ):
             raise InputError(f"{file} holds no usable basis signal. Export it again.", "bad-basis")
         signals += found
+    names = with_qualifiers_dropped([signal.name for signal in signals])
+    signals = [replace(signal, name=names[signal.name]) for signal in signals]
     keys = [(signal.name, signal.part) for signal in signals]
     if repeated := [name for name, part in keys if keys.count((name, part)) > 1]:
         raise InputError(
@@ -69,8 +62,7 @@ def _labelled(label: str) -> tuple[str, str | None]:
     """Split `GABA_ON` into the project's name for the metabolite and the part."""
     *head, last = re.split("[_-]", label)
     name, part = (label[: -len(last) - 1], _PARTS[last.lower()]) if head and last.lower() in _PARTS else (label, None)
-    known = {known.lower(): known for known in spin_table()} | ALIASES
-    return known.get(name.lower(), name[:40]), part
+    return known_name(name) or name[:40], part
 
 
 def _read(file: Path) -> list[StoredSignal]:

@@ -33,6 +33,7 @@ class Subject:
     chosen: tuple[Path, ...]
     waters: tuple[Path, ...]
     images: tuple[Path, ...]
+    filtered_waters: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ def index_dataset(
     subjects, messages = [], []
     for label, paths in by_subject.items():
         spectra = [path for path in paths if suffix_of(path) == "svs"]
+        filtered = tuple(path for path in paths if path in refused and suffix_of(path) in WATER_SUFFIXES)
         paths = [path for path in paths if path not in refused]
         wanted = [
             p for p in paths if p.parent.name == "mrs" and (not sessions or entities_of(p).get("ses") in sessions)
@@ -88,8 +90,18 @@ def index_dataset(
         waters = [path for path in paths if suffix_of(path) in WATER_SUFFIXES]
         images = [path for path in paths if path.parent.name == "anat"]
         if chosen:
-            subjects.append(Subject(label, tuple(spectra), tuple(chosen), tuple(waters), tuple(images)))
-    return Index(subjects, messages)
+            subjects.append(Subject(label, tuple(spectra), tuple(chosen), tuple(waters), tuple(images), filtered))
+    return Index(subjects, messages + _unmet_labels(subjects, participants, sessions))
+
+
+def _unmet_labels(subjects: list[Subject], participants: tuple[str, ...], sessions: tuple[str, ...]) -> list[Message]:
+    found = [entities_of(path) for subject in subjects for path in subject.chosen]
+    return [
+        Message("label-unmet", f"{key}-{label} was asked for, but has no single-voxel scan that the options select.")
+        for key, labels in (("sub", participants), ("ses", sessions))
+        for label in labels
+        if not any(entities.get(key) == label for entities in found)
+    ]
 
 
 def _refused(layout: Any, filter_file: Path) -> set[Path]:

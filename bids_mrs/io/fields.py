@@ -3,10 +3,12 @@
 from typing import Any
 
 from bids_mrs.io.text import MISSING, first_of, to_number
-from bids_mrs.messages import InputError, Message
+from bids_mrs.messages import EVERYTHING, WATER, InputError, Message
 
 # Plausible ranges in seconds. A value above is tried as ms, then as µs.
 TIME_RANGES_S = {"EchoTime": (0.0005, 0.999), "RepetitionTime": (0.05, 49.0), "MixingTime": (0.001, 0.999)}
+# What is in doubt when the two disagree. On the other keys the data have their say.
+CONFLICT_DOUBTS = {"EchoTime": (EVERYTHING,), "RepetitionTime": (WATER,)}
 
 
 def listed(value: Any) -> list[Any]:
@@ -33,6 +35,11 @@ class Fields:
             raise InputError(f"{self.name}: {key} is {str(value)[:40]!r}, which is not a number. Correct it.")
         return number
 
+    def numbers(self, key: str) -> tuple[float, ...]:
+        """Of a key that only serves as evidence, so that anything but numbers counts as silence."""
+        found = [to_number(value) for value in listed(self.get(key))]
+        return () if None in found else tuple(number for number in found if number is not None)
+
     def seconds(self, key: str, value: Any) -> float | None:
         if not (number := self.number(key, value)):
             return None
@@ -53,4 +60,10 @@ class Fields:
     def compare(self, key: str, sidecar: float | None, header: float | None, winner: str) -> None:
         if sidecar and header and abs(sidecar - header) > 0.005 * abs(header):
             text = f"{self.name}: {key} is {sidecar:g} in the sidecar but {header:g} in the header."
-            self.messages.append(Message("metadata-conflict", f"{text} The {winner}'s was used; correct the other."))
+            self.messages.append(
+                Message(
+                    "metadata-conflict",
+                    f"{text} The {winner}'s was used; correct the other.",
+                    doubts=CONFLICT_DOUBTS.get(key, ()),
+                )
+            )

@@ -10,6 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_mrs.anatomy.volume import Volume
+from bids_mrs.io.nifti_mrs import require_room
 from bids_mrs.io.text import require_file
 from bids_mrs.messages import InputError
 
@@ -26,6 +27,7 @@ def read_volume(path: Path) -> Volume:
             raise InputError(
                 f"{path} claims the shape {image.shape}, past the limit of {MOST_VOXELS} voxels.", "too-large"
             )
+        require_room(path, math.prod(map(int, image.shape)) * image.get_data_dtype().itemsize)
         data = np.asarray(image.dataobj, np.float32)
         data = np.nan_to_num(data.reshape(*data.shape[:3], -1)[..., 0], copy=False, posinf=0, neginf=0)
         affine = image.affine.copy()

@@ -11,9 +11,9 @@ from bids_mrs.io.edit_metadata import read_editing
 from bids_mrs.io.fields import Fields, listed
 from bids_mrs.io.names import read_sidecar
 from bids_mrs.io.nifti_mrs import MrsFile, read_mrs_file
-from bids_mrs.io.text import first_of, to_number
+from bids_mrs.io.text import first_of
 from bids_mrs.messages import InputError, Message
-from bids_mrs.spectrum import CENTRE_PPM, Acquisition, Axes, Scan, remove_offsets
+from bids_mrs.spectrum import CENTRE_PPM, Acquisition, Array, Axes, Scan, remove_offsets
 
 # The only free text that may reach an output. Anything else could identify a person.
 DESCRIPTIVE_KEYS = (
@@ -36,6 +36,7 @@ LOCALISATIONS = {
 NAMING_KEYS = ("PulseSequenceType", "SequenceName", "PulseSequenceFile", "ProtocolName")  # most telling first
 # Less than the pulses and crushers take, even on a preclinical scanner.
 SHORTEST_ECHO_S = {"sLASER": 0.012, "PRESS": 0.005}
+NOTABLE_OFFSETS_PPM = (0.2, 5.0)  # a smaller one is found by referencing; a larger one is a mistake
 HIGHEST_BAND_EDGE_PPM = 1.7  # NAA must lie well inside the receiver's band
 
 
@@ -45,10 +46,13 @@ class NotProtonError(InputError):
 
 @dataclass(frozen=True)
 class LoadedScan:
+    """`sform` is the header's second transform, if it has two."""
+
     scan: Scan
     sidecar: dict[str, Any]
     description: dict[str, str]
     messages: list[Message]
+    sform: Array | None = None
 
 
 def load_scan(path: Path, root: Path | None = None) -> LoadedScan:
@@ -75,20 +79,37 @@ def interpret_file(name: str, content: MrsFile, sidecar: dict[str, Any]) -> Load
         localisation=localisation,
         editing=read_editing(content, fields, names),
         start_time_s=fields.number("AcquisitionStartTime", fields.get("AcquisitionStartTime")),
+        receive_gain_db=fields.numbers("ReceiveGain"),
+        averages=_averages(fields, len(content.fids)),
+        voxel_size_mm=sizes if len(sizes := fields.numbers("AcquisitionVoxelSize")) == 3 and min(sizes) > 0 else (),
     )
     check_echo_time(acquisition, name)
     fields.messages += [Message("conversion", str(text)[:400]) for text in listed(sidecar.get("ConversionWarnings"))]
     fids = content.fids
-    centre_ppm = to_number(content.header.get("SpecFreqChemShift"))
-    if centre_ppm is not None and 0.2 < abs(centre_ppm - CENTRE_PPM) < 5:
+    centre_ppm = _centre_ppm(fields)
+    if NOTABLE_OFFSETS_PPM[0] < abs(centre_ppm - CENTRE_PPM) < NOTABLE_OFFSETS_PPM[1]:
         fids = remove_offsets(fids, axes, -axes.offset_hz(centre_ppm))
-    scan = Scan(fids, axes, acquisition, content.affine, np.array(echo_times_s) if mixed else None)
+    scan = Scan(
+        fids, axes, acquisition, content.affine, np.array(echo_times_s) if mixed else None, content.is_metabolite_cycled
+    )
     description = {key: str(value)[:200] for key in DESCRIPTIVE_KEYS if (value := fields.get(key)) is not None}
     if "ReceiveCoilName" not in description and (coil := str(fields.get("RxCoil") or "").strip('" ')):
         description["ReceiveCoilName"] = coil[:200]
     if "SequenceName" in description:  # it may be a path, with a researcher's name
         description["SequenceName"] = re.split(r"[\\/]", description["SequenceName"])[-1]
-    return LoadedScan(scan, sidecar, description, list(dict.fromkeys(fields.messages)))
+    return LoadedScan(scan, sidecar, description, list(dict.fromkeys(fields.messages)), content.sform)
+
+
+def _centre_ppm(fields: Fields) -> float:
+    """BIDS gives the shift at the centre; NIfTI-MRS that of the spectrometer's frequency, and the receiver's offset."""
+    if stated := fields.numbers("ChemicalShiftOffset"):
+        return stated[0] or CENTRE_PPM  # 0 is written to mean no offset
+    return (fields.numbers("SpecFreqChemShift") or (CENTRE_PPM,))[0] + (fields.numbers("RxOffset") or (0.0,))[0]
+
+
+def _averages(fields: Fields, stored: int) -> int | None:
+    (total,) = fields.numbers("NumberOfTransients")[:1] or (0,)
+    return int(total // stored) if total >= stored and total % stored == 0 else None
 
 
 def localisation_in(sequence_name: str) -> str | None:

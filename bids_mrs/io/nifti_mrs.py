@@ -31,6 +31,9 @@ _CHUNK_BYTES = 2**22
 _SECONDS = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
 _MILLIMETRES = {1: 1e3, 3: 1e-3}
 _TRANSIENT_TAGS = ("DIM_DYN", "DIM_EDIT", "DIM_MEAS", "DIM_PHASE_CYCLE", "DIM_USER_", "DIM_INDIRECT_")
+_DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")  # the standard's, for dimensions 5 to 7
+_CYCLING = "DIM_METCYCLE"
+MOST_DEFLATION = 1032  # gzip cannot shrink anything by more
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class MrsFile:
     fids : [transient, coil, point], with the conditions of each cycle next to each other
     per_transient : the dimension headers, spread to one value for each transient
     edit_size : the length of DIM_EDIT, or 1
+    sform : the second transform, where the header has both
     """
 
     fids: Array
@@ -50,6 +54,8 @@ class MrsFile:
     header: dict[str, Any]
     per_transient: dict[str, list[Any]]
     edit_size: int
+    sform: Array | None = None
+    is_metabolite_cycled: bool = False
 
 
 @contextmanager
@@ -70,9 +76,16 @@ def read_mrs_file(path: Path) -> MrsFile:
     with _opened(path) as stream:
         nifti, header = _read_header(stream, path)
         shape = _checked_shape(nifti, path)
+        claimed_bytes = int(nifti["vox_offset"]) + math.prod(shape) * nifti.get_data_dtype().itemsize
+        require_room(path, claimed_bytes)
         tags = _tags(header, shape[4:], path)
         order = _transient_order(tags, shape[4:])
-        fids = _read_rows(stream, nifti, shape[3], order.ravel()).reshape(*order.shape, shape[3])
+        try:
+            fids = _read_rows(stream, nifti, shape[3], order.ravel()).reshape(*order.shape, shape[3])
+        except MemoryError:
+            if stream.seek(claimed_bytes) < claimed_bytes:  # seeking in a compressed file stops at its end
+                raise EOFError("it holds less data than its header says") from None
+            raise
         stream.read(1)  # reaching the end makes gzip check its checksum
     units = int(nifti["xyzt_units"])
     dwell_s = float(nifti["pixdim"][4]) * _SECONDS.get(units & 0x38, math.nan)
@@ -82,7 +95,22 @@ def read_mrs_file(path: Path) -> MrsFile:
         )
     edit_size = math.prod(size for tag, size in zip(tags, shape[4:], strict=True) if tag == "DIM_EDIT")
     per_transient = _per_transient(header, shape[4:], order[:, 0])
-    return MrsFile(_without_padding(fids), dwell_s, _voxel(nifti), header, per_transient, edit_size)
+    qform, sform = (_voxel(nifti, form) for form in ("qform", "sform"))
+    affine, second = (qform, sform) if nifti["qform_code"] else (sform, None)
+    is_cycled = (_CYCLING, 2) in zip(tags, shape[4:], strict=True)
+    return MrsFile(_without_padding(fids), dwell_s, affine, header, per_transient, edit_size, second, is_cycled)
+
+
+def require_room(path: Path, claimed_bytes: int) -> None:
+    """Refuse a file too small to hold what its header claims, before any memory is set aside for that."""
+    with path.open("rb") as raw:
+        most_bytes = path.stat().st_size * (MOST_DEFLATION if raw.read(2) == b"\x1f\x8b" else 1)
+    if claimed_bytes > most_bytes:
+        raise InputError(
+            f"{path} is truncated: it is too small for the {claimed_bytes / 2**20:.3g} MiB that its header claims. "
+            "Copy or convert it again.",
+            "unreadable",
+        )
 
 
 def _read_header(stream: io.BufferedIOBase, path: Path) -> tuple[Any, dict[str, Any]]:
@@ -122,9 +150,12 @@ def _checked_shape(nifti: Any, path: Path) -> tuple[int, ...]:
 
 
 def _tags(header: dict[str, Any], sizes: tuple[int, ...], path: Path) -> list[str]:
-    tags = [str(header.get(f"dim_{axis + 5}")) for axis in range(len(sizes))]
+    stated = [header.get(f"dim_{axis + 5}") for axis in range(len(sizes))]
+    tags = [str(tag or default).upper() for tag, default in zip(stated, _DEFAULT_TAGS, strict=False)]
+    if tags[:1] == ["DIM_COIL"] and not stated[0] and ("DIM_COIL" in stated or sizes[0] > MOST_COILS):
+        tags[0] = "DIM_DYN"
     for axis, (tag, size) in enumerate(zip(tags, sizes, strict=True)):
-        if size > 1 and not tag.startswith(("DIM_COIL", *_TRANSIENT_TAGS)):
+        if size > 1 and not tag.startswith(("DIM_COIL", *_TRANSIENT_TAGS)) and (tag, size) != (_CYCLING, 2):
             raise InputError(f"{path}: dim_{axis + 5} is {tag}. Tag it DIM_COIL, DIM_DYN or DIM_EDIT in the header.")
     if math.prod(size for tag, size in zip(tags, sizes, strict=True) if tag == "DIM_COIL") > MOST_COILS:
         raise InputError(f"{path} has more than {MOST_COILS} coils. Check the header's dimension tags.", "too-large")
@@ -132,11 +163,11 @@ def _tags(header: dict[str, Any], sizes: tuple[int, ...], path: Path) -> list[st
 
 
 def _transient_order(tags: list[str], sizes: tuple[int, ...]) -> Array:
-    """The file's row for each [transient, coil]. A dimension of conditions varies fastest."""
+    """The file's row for each [transient, coil]. Metabolite cycling varies fastest, and then the conditions."""
 
     def pace(axis: int) -> tuple[int, int]:
         conditions = tags[axis] == "DIM_EDIT" or (tags[axis].startswith("DIM_USER") and sizes[axis] <= 4)
-        return 2 if tags[axis] == "DIM_COIL" else int(conditions), -axis
+        return {"DIM_COIL": 3, _CYCLING: 2}.get(tags[axis], int(conditions)), -axis
 
     rows = np.arange(math.prod(sizes)).reshape(sizes, order="F").transpose(sorted(range(len(sizes)), key=pace))
     return rows.reshape(-1, math.prod(s for tag, s in zip(tags, sizes, strict=True) if tag == "DIM_COIL"))
@@ -182,10 +213,10 @@ def _per_transient(header: dict[str, Any], sizes: tuple[int, ...], rows: Array) 
     return spread
 
 
-def _voxel(nifti: Any) -> Array | None:
+def _voxel(nifti: Any, form: str) -> Array | None:
     try:
         with np.errstate(all="ignore"):
-            affine = nifti.get_qform() if nifti["qform_code"] else nifti.get_sform() * bool(nifti["sform_code"])
+            affine = getattr(nifti, f"get_{form}")() * bool(nifti[f"{form}_code"])
     except (ValueError, nib.spatialimages.HeaderDataError):
         return None
     affine[:3] *= _MILLIMETRES.get(int(nifti["xyzt_units"]) & 0x07, 1.0)

@@ -9,18 +9,22 @@ from typing import Any
 
 from bids_mrs.io.dataset import Subject
 from bids_mrs.io.names import entities_of, read_sidecar, suffix_of
-from bids_mrs.messages import InputError, Message
+from bids_mrs.messages import WATER, InputError, Message
 
 _CONDITION_IN_NAME = re.compile(r"(.*?)(?:edit)?(on|off)", re.I)
 
 
 @dataclass(frozen=True)
 class Anatomy:
-    """`same_session` is an image to register the T1w to, where that comes from another session."""
+    """`same_session` is an image to register the T1w to, where that comes from another session.
+
+    `t2w` serves only to check others' tissue maps, if there is no T1w.
+    """
 
     t1w: Path | None = None
     from_other_session: bool = False
     same_session: Path | None = None
+    t2w: Path | None = None
 
 
 def group_conditions(subject: Subject, root: Path) -> list[dict[str, Path]]:
@@ -98,7 +102,7 @@ def find_water(scan: Path, sidecar: dict[str, Any], subject: Subject, root: Path
         text = (
             f"No water reference matches this scan's name, so {chosen[0].name} was used. Its receiver gain may differ."
         )
-        messages.append(Message("water-borrowed", f"{text} Name the right one in ReferenceSignal."))
+        messages.append(Message("water-borrowed", f"{text} Name the right one in ReferenceSignal.", doubts=(WATER,)))
     return chosen, messages
 
 
@@ -111,7 +115,7 @@ def find_anatomy(scan: Path, sidecar: dict[str, Any], subject: Subject, root: Pa
     named = _named(sidecar.get("AnatomicalImage"), "AnatomicalImage", scan, root, messages)
     options = named or [path for path in t1ws if path in here] or t1ws
     if not options:
-        return Anatomy(), messages
+        return Anatomy(t2w=next((path for path in here if suffix_of(path) == "T2w"), None)), messages
     if len(options) > 1:
         text = f"There are {len(options)} T1w images, and {options[0].name} was used. AnatomicalImage can name another."
         messages.append(Message("anatomy-several", text, "info"))

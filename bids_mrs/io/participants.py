@@ -1,12 +1,16 @@
 """The dataset's tables of participants, sessions and events."""
 
 import contextlib
+import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_mrs.io.metabolite_names import known_name
 from bids_mrs.io.text import column_numbers, read_json, read_table, to_number
 from bids_mrs.messages import InputError
+
+log = logging.getLogger("bids_mrs")
 
 Traits = dict[str, str | None]
 
@@ -78,4 +82,8 @@ def read_calibration(path: Path) -> list[tuple[str, float, float]]:
     rows = read_table(path, ("metabolite", "concentration", "ratio_tnaa"))
     known, ratios = (column_numbers(rows, column, path) for column in ("concentration", "ratio_tnaa"))
     points = zip((row["metabolite"] for row in rows), known, ratios, strict=True)
-    return [(name, x, y) for name, x, y in points if name and x is not None and y is not None]
+    usable = [(known_name(name) or name, x, y) for name, x, y in points if name and x is not None and y is not None]
+    for name in dict.fromkeys(point[0] for point in usable):
+        if min(len(set(values)) for values in list(zip(*(p for p in usable if p[0] == name), strict=True))[1:]) < 2:
+            log.warning("%s: %s needs two phantoms that differ to give a line, and was not calibrated.", path, name)
+    return usable

@@ -12,7 +12,7 @@ from bids_mrs.anatomy.volume import Volume
 from bids_mrs.io.images import read_volume
 from bids_mrs.io.names import entities_of, inherited, is_nifti
 from bids_mrs.io.text import column_numbers, read_table
-from bids_mrs.messages import InputError
+from bids_mrs.messages import InputError, Message
 
 NATIVE_SPACES = ("T1w", "orig", "native", "anat", "individual", "fsnative", "scanner")
 # In order of preference. The group in each pattern tells a map's tissue, by the key beside it.
@@ -82,21 +82,22 @@ def derivative_roots(root: Path, named: tuple[str, ...], output: Path) -> list[P
     ] + [root]
 
 
-def find_maps(roots: list[Path], subject: str, session: str | None, t1w: Path | None) -> tuple[list[MapFiles], bool]:
-    """This session's native-space segmentations, best first; and whether there were any in a template's space."""
+def find_maps(
+    roots: list[Path], subject: str, session: str | None, t1w: Path | None
+) -> tuple[list[MapFiles], list[Message]]:
+    """This session's native-space segmentations, best first; and a word on those that cannot be used."""
     wanted = entities_of(t1w).items() if t1w else {}.items()
-    found, in_template = [], False
+    found, in_template, incomplete = [], [], []
     for rank, root in enumerate(roots):
         groups: dict[tuple[str, Path], dict[str, Path]] = defaultdict(dict)
         for path in _images(root, subject, session):
             for kind, (pattern, tissues) in KINDS.items():
                 if match := re.search(pattern, path.name, re.I):
                     if entities_of(path).get("space", "T1w") in NATIVE_SPACES:
-                        groups[kind, path.with_name(re.sub(pattern, "_", path.name, flags=re.I))][
-                            tissues[match[1].upper()]
-                        ] = path
+                        shared = re.sub(pattern, "_", path.name, flags=re.I).removesuffix(".gz")
+                        groups[kind, path.with_name(shared)][tissues[match[1].upper()]] = path
                     else:
-                        in_template = True
+                        in_template.append(path.name)
                     break
         for (kind, name), files in groups.items():
             if kind == "dseg" and (tables := inherited(files["labels"], root, "dseg.tsv")):
@@ -110,7 +111,16 @@ def find_maps(roots: list[Path], subject: str, session: str | None, t1w: Path | 
                         MapFiles(kind, root, files),
                     )
                 )
-    return [maps for _, maps in sorted(found, key=lambda entry: entry[0])], in_template
+            else:
+                incomplete += [path.name for path in files.values()]
+    messages = []
+    if incomplete:
+        text = f"{', '.join(incomplete)}: not used, as both a GM and a WM map of one name are needed."
+        messages.append(Message("maps-incomplete", text, "info" if found else "warn"))
+    if in_template and not found:
+        text = f"{in_template[0]} and any maps like it are in a template's space, and were not used."
+        messages.append(Message("maps-in-template", text, "info"))
+    return [maps for _, maps in sorted(found, key=lambda entry: entry[0])], messages
 
 
 def _images(root: Path, subject: str, session: str | None) -> list[Path]:

@@ -5,13 +5,14 @@ from functools import partial
 
 from bids_mrs.editing import UNEDITED, Lobes, Scheme
 from bids_mrs.fit.components import is_macromolecule
+from bids_mrs.fit.estimates import MAIN_PARTS, SUMS
 from bids_mrs.fit.models import MODELS, Model
 from bids_mrs.fit.peaks import MOLECULES
 from bids_mrs.fit.user_basis import adapt_basis, completed
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.basis_files import read_basis_files
 from bids_mrs.io.pulse_files import read_pulse
-from bids_mrs.messages import InputError, Message
+from bids_mrs.messages import EVERYTHING, InputError, Level, Message
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
@@ -110,6 +111,22 @@ def metabolites_for(scheme: Scheme, settings: Settings) -> tuple[str, ...]:
 
 
 def choose_modelling(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Modelling:
+    modelling = _choose(acquisition, prepared, settings)
+    names = set(modelling.basis.names)
+    wanted = {target.rstrip("+") for target in prepared.spectra.scheme.targets}
+    wanted |= {main for total, (main,) in MAIN_PARTS.items() if names & set(SUMS[total])}
+    if missing := sorted(wanted - names):
+        text = (
+            f"The basis has no {' or '.join(missing)}, so any such signal is fitted as something else. "
+            f"It has {', '.join(modelling.basis.names)}. Add or rename that signal."
+        )
+        level: Level = "warn" if settings.basis else "info"  # --metabolites says what a phantom holds
+        doubts = (f"lcm {EVERYTHING}",) if settings.basis else ("lcm MM30",)
+        modelling.messages.append(Message("basis-incomplete", text, level, doubts))
+    return modelling
+
+
+def _choose(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Modelling:
     scheme, axes, model = prepared.spectra.scheme, prepared.spectra.axes, MODELS[settings.lcm_model]
     model = replace(model, macromolecules=settings.macromolecules or model.macromolecules)
 

@@ -65,7 +65,10 @@ def timecourse(
         messages.append(
             Message("no-events", "Conditions from events need an events.tsv with durations, and RepetitionTime.")
         )
-    for window in time_windows(prepared.places, len(prepared.layout.scheme.conditions), settings, events, step_s):
+    windows = time_windows(prepared.places, len(prepared.layout.scheme.conditions), settings, events, step_s)
+    if empty := [name for name in settings.timecourse if name not in ("events", *(w.analysis for w in windows))]:
+        messages.append(Message("window-empty", f"--window is longer than the scan, so there is no {empty[0]} series."))
+    for window in windows:
         weights = balance(prepared.weights * window.members, prepared.layout.conditions)
         if not weights.any():
             messages.append(

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from bids_mrs.checks.concentrations import concentration_doubts
+from bids_mrs.checks.identity import check_identity, unmatched_names
+from bids_mrs.checks.water import averaged_water_doubts, noise_ratio
 from bids_mrs.fit.water import water_amplitude
 from bids_mrs.io.derivatives import FORMAT_VERSION, SOFTWARE
 from bids_mrs.io.metadata import LoadedScan
 from bids_mrs.io.participants import Event, read_calibration
-from bids_mrs.io.text import to_number
-from bids_mrs.messages import Message, status_of
+from bids_mrs.messages import WATER, Message, status_of
 from bids_mrs.pipeline.analysis import Analysis, linewidth_hz
 from bids_mrs.pipeline.resampling import bootstrap_errors, timecourse
 from bids_mrs.pipeline.tissue import Tissue
@@ -22,6 +24,7 @@ from bids_mrs.quantify.constants import ConstantSet
 from bids_mrs.quantify.table import References, Row, WaterScale, calibration_lines, table_rows
 from bids_mrs.quantify.water import Timing
 from bids_mrs.settings import Settings
+from bids_mrs.spectrum import Acquisition, Scan
 
 WATER_AGREEMENT = 0.15
 
@@ -49,6 +52,7 @@ def base_record(messages: list[Message]) -> dict[str, Any]:
 
 def quantify(
     loaded: LoadedScan,
+    waters: list[Scan],
     analysis: Analysis,
     tissue: Tissue,
     events: list[Event],
@@ -60,16 +64,25 @@ def quantify(
     models = [model for model in ("lcm", "peaks") if model in settings.models]
     rows = [row for model in models for row in table_rows(analysis.fits[model].estimates, references)]
     errors, bootstrap_messages = bootstrap_errors(analysis, settings)
-    over_time, time_messages = timecourse(analysis, references, settings, events, _step_s(loaded))
+    over_time, time_messages = timecourse(analysis, references, settings, events, _step_s(scan.acquisition))
 
     figures = measure(prepared, analysis.fits, analysis.own_fit, linewidth_hz(analysis.fits["peaks"]))
     scheme_known = prepared.lobes_ppm is not None or settings.scheme not in (None, "mega")
     findings = check_results(
         rows, figures, prepared.layout.scheme, scan.axes, scheme_known, scan.acquisition.require_echo_time_s()
     )
+    first = {row["metabolite"]: row for row in reversed(rows)}
+    findings += check_identity(first, analysis.own_fit, prepared.messages, tissue.unusual == "a phantom")
+    findings += unmatched_names(list(first), references, settings)
+    if references.water and prepared.water:
+        used = (water for water in waters if water.acquisition == prepared.water.acquisition)
+        water_noise = next((noise_ratio(scan, water) for water in used), None)
+        findings += concentration_doubts(first, references.water, tissue.unusual, water_noise)
+        widths_hz = figures["WaterLinewidthHz"], figures["LinewidthHz"]
+        findings += averaged_water_doubts(prepared.water, prepared.layout.scheme, *widths_hz)
     repaired, repair_messages = repairs(prepared, analysis.own_fit)
     messages = [
-        *check_limits(figures, settings.limits),
+        *check_limits(figures, settings.limits, prepared.layout.scheme),
         *findings,
         *check_peak_scale(analysis.fits["peaks"], analysis.own_fit, bool(references.water) and "peaks" in models),
         *earlier,
@@ -88,11 +101,9 @@ def quantify(
     return Results(rows, over_time, references, record)
 
 
-def _step_s(loaded: LoadedScan) -> float | None:
+def _step_s(acquisition: Acquisition) -> float | None:
     """The time between stored transients, each of which may be a scanner's average of several."""
-    stated, stored = to_number(loaded.sidecar.get("NumberOfTransients")) or 0, len(loaded.scan.fids)
-    repetition_s = loaded.scan.acquisition.repetition_time_s
-    return repetition_s and repetition_s * (stated / stored if stated > stored and stated % stored == 0 else 1)
+    return acquisition.repetition_time_s and acquisition.repetition_time_s * (acquisition.averages or 1)
 
 
 def _references(
@@ -117,13 +128,13 @@ def _references(
         timing = Timing(own.require_echo_time_s(), own.repetition_time_s)
         water_timing = Timing(water.acquisition.require_echo_time_s(), water.acquisition.repetition_time_s)
         scale = WaterScale(amplitudes, timing, water_timing, tissue.fractions, constants)
-        messages += constants.messages()
+        messages += constants.messages(tissue.unusual)
         if abs((ratio := amplitudes["peaks"] / amplitudes["lcm"]) - 1) > WATER_AGREEMENT:
             text = (
                 f"Water's fitted peak has {ratio:.2f} times the amplitude at the start of its FID. "
                 "Its line is distorted."
             )
-            messages.append(Message("water-lineshape", text))
+            messages.append(Message("water-lineshape", text, doubts=(f"peaks {WATER}",)))
     return References(scale, settings.naa_mmol, lines), messages
 
 
@@ -168,7 +179,7 @@ def _description(
         "VoxelInAnatomy": tissue.voxel if tissue.t1w else None,
         "VoxelInTemplate": in_template,
         "Anatomy": tissue.sources[0] if tissue.t1w else None,
-        "AdultHuman": tissue.adult_human,
+        "AdultHuman": not tissue.unusual,
         "Acquisition": acquisition,
         "Steps": [name for name, _ in analysis.prepared.steps],
         "BasisSource": basis.get("Source"),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from bids_mrs.anatomy.tissue import TissueMaps
 from bids_mrs.anatomy.volume import Volume
-from bids_mrs.messages import Level, Message
+from bids_mrs.messages import WATER, Level, Message
 from bids_mrs.quantify.constants import TISSUES
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array
@@ -12,7 +12,10 @@ from bids_mrs.spectrum import Array
 
 @dataclass
 class Tissue:
-    """`voxel` is in the anatomy's space, and `from_template` takes MNI mm to that space."""
+    """`voxel` is in the anatomy's space, and `from_template` takes MNI mm to that space.
+
+    `unusual` is what the subject is, if not an adult person.
+    """
 
     fractions: dict[str, float] | None = None
     source: str | None = None
@@ -20,12 +23,16 @@ class Tissue:
     t1w: Volume | None = None
     maps: TissueMaps | None = None
     from_template: Array | None = None
-    adult_human: bool = True
+    unusual: str | None = None
     sources: list[str] = field(default_factory=list)
     messages: list[Message] = field(default_factory=list)
 
     def note(self, code: str, text: str, level: Level = "warn") -> None:
         self.messages.append(Message(code, text, level))
+
+    def doubt(self, code: str, text: str) -> None:
+        """A finding that the fractions, and so the concentrations, may be wrong."""
+        self.messages.append(Message(code, text, doubts=(WATER,)))
 
 
 def given_tissue(settings: Settings) -> Tissue:

@@ -1,6 +1,6 @@
 """The unsuppressed water signal: averaging it, and using it against eddy currents."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -13,15 +13,19 @@ DISTORTED_POINTS = 4  # by receiver filters
 # The early decay ends after this time, or at this share of the start.
 EARLY_S = 0.04
 EARLY_FALL = 0.6
+# Of the usual transient. A smaller one is partly saturated; a larger one came before the steady state.
+LEAST_SHARE, MOST_SHARE = 0.85, 1.09
+SATURATED_SHARE = 0.3
 
 
 @dataclass(frozen=True)
 class Water:
-    """An averaged water reference, on resonance and in phase."""
+    """An averaged water reference, on resonance and in phase. `sizes` are its transients', over that of those used."""
 
     fid: Array
     axes: Axes
     acquisition: Acquisition
+    sizes: Array
 
 
 def average_water(fids: Array, axes: Axes, acquisition: Acquisition) -> Water:
@@ -31,13 +35,15 @@ def average_water(fids: Array, axes: Axes, acquisition: Acquisition) -> Water:
     size = np.linalg.norm(fids[:, 1 : early.points], axis=1)
     if not size.any():
         raise InputError("it holds no signal")
-    fids = fids[size > 0.85 * np.quantile(size[size > 0.3 * size.max()], 0.75)]
+    kept = size > LEAST_SHARE * np.quantile(size[size > SATURATED_SHARE * size.max()], 0.75)
+    kept &= size < MOST_SHARE * np.median(size[kept])
+    fids = fids[kept]
     frequency_hz = np.angle((fids[:, 2 : early.points] * fids[:, 1 : early.points - 1].conj()).sum(axis=1))
     fids = remove_offsets(fids, axes, frequency_hz / (2 * np.pi * axes.dwell_s))
     fid = remove_offsets(fids, axes, 0.0, np.angle(fids[:, 1 : early.points].sum(axis=1))).mean(axis=0)
     if np.abs(fid[1 : early.points]).mean() < 10 * noise_sd(fid, axes):
         raise InputError("it shows no water signal above the noise")
-    return Water(fid, axes, acquisition)
+    return Water(fid, axes, acquisition, size[size > 0] / size[kept].mean())
 
 
 def early_decay(fid: Array, axes: Axes) -> tuple[float, float]:
@@ -82,4 +88,4 @@ def eddy_phase(water: Water, axes: Axes) -> Array:
 def corrected_water(water: Water) -> Water:
     """Water with its own eddy-current phase removed."""
     fid = water.fid * np.exp(-1j * eddy_phase(water, water.axes))
-    return average_water(fid[None], water.axes, water.acquisition)
+    return replace(average_water(fid[None], water.axes, water.acquisition), sizes=water.sizes)

@@ -10,13 +10,13 @@ from bids_mrs.quantify.table import Row
 from bids_mrs.settings import Limits
 from bids_mrs.spectrum import MHZ_AT_3T, Axes
 
-PLAUSIBLE_CREATINE_MMOL = (3.0, 20.0)
 PLAUSIBLE_GLU_OVER_GLN = (1.5, 4.5)
 NAA_WIDTH_HZ_AT_3T = 8.0
 GLX_BOUND_PERCENT = 16.0
 LARGEST_RELIABLE_ERROR = 0.5
 LARGEST_RELIABLE_PRIOR_SHARE = 0.5
 PEAK_SCALE_TOLERANCE = 0.05
+PEAK_TARGETS = "the edited peaks of the peak fits"
 GABA_RESOLVED_FROM_T = 5.0
 # Symmetric pulses cancel a signal only while they stay symmetric about it.
 SYMMETRY_DRIFT_HZ = {MEGA_GABA_MM.name: (2.0, ("GABA",)), HERCULES.name: (4.0, ("NAAG", "Asp", "Asc", "Lac"))}
@@ -24,13 +24,17 @@ SYMMETRY_DRIFT_HZ = {MEGA_GABA_MM.name: (2.0, ("GABA",)), HERCULES.name: (4.0, (
 
 @dataclass(frozen=True)
 class Check:
-    """`limit` names the field of `Limits`, and `figure` the entry of the quality record."""
+    """`limit` names the field of `Limits`, and `figure` the entry of the quality record.
+
+    Noise and linewidth need no `doubts`, as the standard errors hold them.
+    """
 
     code: str
     limit: str
     figure: str
     label: str
     advice: str
+    doubts: tuple[str, ...] = ()
 
 
 CHECKS = (
@@ -56,14 +60,29 @@ CHECKS = (
         "Share of transients rejected",
         "The subject probably moved.",
     ),
-    Check("fit-error", "fit_error_percent", "FitErrorPercent", "Peak fit error (%)", "Look at the peak fits."),
-    Check("lipid", "lipid_over_naa", "LipidOverNAA", "Lipid over NAA", "The voxel may be too near the scalp."),
+    Check(
+        "fit-error",
+        "fit_error_percent",
+        "FitErrorPercent",
+        "Peak fit error (%)",
+        "Look at the peak fits.",
+        (PEAK_TARGETS,),
+    ),
+    Check(
+        "lipid",
+        "lipid_over_naa",
+        "LipidOverNAA",
+        "Lipid over NAA",
+        "The voxel may be too near the scalp.",
+        ("Lac", "Ala", "MM09", "MM12", "MM14"),
+    ),
     Check(
         "subtraction",
         "subtraction_artefact",
         "SubtractionArtefact",
         "Subtraction artefact",
         "Creatine may leak into the edited signals.",
+        (PEAK_TARGETS,),
     ),
     Check(
         "residual",
@@ -71,6 +90,7 @@ CHECKS = (
         "ResidualPercent",
         "Model residual (% of tallest peak)",
         "The basis may not suit the scan.",
+        (EVERYTHING,),
     ),
 )
 
@@ -83,13 +103,16 @@ def level_of(value: float | None, limits: tuple[float, float]) -> Level | None:
     return "fail" if sign * value > sign * limits[1] else "warn" if sign * value > sign * limits[0] else None
 
 
-def check_limits(figures: dict[str, float], limits: Limits) -> list[Message]:
+def check_limits(figures: dict[str, float], limits: Limits, scheme: Scheme) -> list[Message]:
     messages = []
     for check in CHECKS:
         value, bounds = figures[check.figure], getattr(limits, check.limit)
         if level := level_of(value, bounds):
             text = f"{check.label} is {value:.3g}, past the limit of {bounds[level == 'fail']:g}. {check.advice}"
-            messages.append(Message(check.code, text, level))
+            of_peaks = tuple(f"peaks {name}" for name in scheme.targets)
+            messages.append(
+                Message(check.code, text, level, of_peaks if PEAK_TARGETS in check.doubts else check.doubts)
+            )
     if not isfinite(figures["LinewidthPpm"]):
         messages.append(Message("linewidth", "No singlet is clear enough to measure the linewidth by."))
     return messages
@@ -105,14 +128,14 @@ def check_results(
 ) -> list[Message]:
     """Messages on the numbers. The first model's rows are judged."""
     first = {row["metabolite"]: row for row in reversed(rows)}
-    messages = _check_references(first)
+    messages = []
     for name in ("GSH", "GABA") if axes.field_t < GABA_RESOLVED_FROM_T else ("GSH",):
         if scheme is UNEDITED and name in first:
             text = f"{name} from an unedited scan is unreliable. Use {name} editing to measure it."
             messages.append(Message(f"{name.lower()}-unedited", text, "info", (name,)))
     if scheme is MEGA_GABA and not has_pulses and echo_time_s > 0.076:
         text = "No metadata give the OFF pulse. GABA+ was assumed; if OFF lay at 1.5 ppm, use --scheme mega-gaba-mm."
-        messages.append(Message("scheme-assumed", text))
+        messages.append(Message("scheme-assumed", text, doubts=("GABA+", "GABA", "MM30")))
     limit_hz, biased = SYMMETRY_DRIFT_HZ.get(scheme.name, (float("inf"), ()))
     if abs(figures["MeanOffsetHz"]) > limit_hz:
         text = (
@@ -137,24 +160,6 @@ def check_peak_scale(peaks: Fit, own: Fit | None, has_water: bool) -> list[Messa
         "signals. The water-referenced values of peaks are only for comparison with Gannet's."
     )
     return [Message("peaks-scale", text, "info", (f"peaks {WATER}",))] if abs(excess) > PEAK_SCALE_TOLERANCE else []
-
-
-def _check_references(rows: dict[str, Row]) -> list[Message]:
-    creatine, naa = rows.get("tCr", {}), rows.get("tNAA", {})
-    if not isfinite(creatine.get("ratio_tcr", float("nan"))):
-        return [Message("no-creatine", "Creatine was not found, so there are no ratios to it.")]
-    messages = []
-    low, high = PLAUSIBLE_CREATINE_MMOL
-    if (value := creatine.get("water_scaled", low)) < low or value > high:
-        text = f"Water scaling gives {value:.3g} for tCr, outside the plausible {low:g} to {high:g}."
-        messages.append(
-            Message("water-scale", f"{text} The water reference may be scaled or paired wrongly.", doubts=(WATER,))
-        )
-    if naa.get("ratio_tcr", 1.0) < 0.3:
-        messages.append(
-            Message("naa-low", "NAA is almost absent. Unless you expect that, this may be an ON condition alone.")
-        )
-    return messages
 
 
 def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes, gaba_edited: bool) -> list[Message]:
@@ -185,7 +190,9 @@ def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes
 
 def is_reliable(row: Row, messages: list[Message]) -> bool:
     precise = row["amplitude_se"] < LARGEST_RELIABLE_ERROR * row["amplitude"]
-    doubted = any(m.level == "fail" or {row["metabolite"], EVERYTHING} & set(m.doubts) for m in messages)
+    names = {row["metabolite"], EVERYTHING}
+    names |= {f"{row['model']} {name}" for name in names}
+    doubted = any(m.level == "fail" or names & set(m.doubts) for m in messages)
     return bool(precise and not doubted and not row["prior_share"] > LARGEST_RELIABLE_PRIOR_SHARE)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bids_mrs.messages import Message
+from bids_mrs.messages import WATER, Message
 from bids_mrs.relaxation import METABOLITE_TIMES, STANDS_FOR, tabulated_times
 from bids_mrs.settings import Constants
 
@@ -55,16 +55,29 @@ class ConstantSet:
         listed = STANDS_FOR.get(name, name)
         return _either(self.own.alpha, [name, listed], ALPHA.get(listed, 1.0))
 
-    def messages(self) -> list[Message]:
-        if abs(self.field_t / self.metabolite_table_t - 1) < SAME_FIELD:
-            return []
-        text = (
-            f"There are no full relaxation tables for {self.field_t:.1f} T. "
-            f"Those for {self.water_table_t:g} T (water) and "
-            f"{self.metabolite_table_t:g} T (metabolites) were used where [constants] in the config file gives none."
-        )
-        replaced = self.own.metabolite_t2_s and self.own.water_t2_s
-        return [Message("relaxation-other-field", text, "info" if replaced else "warn")]
+    @property
+    def is_other_field(self) -> bool:
+        return abs(self.field_t / self.metabolite_table_t - 1) >= SAME_FIELD
+
+    def messages(self, subject: str | None = None) -> list[Message]:
+        """`subject` is None for an adult person."""
+        messages = []
+        replaced = bool(self.own.metabolite_t2_s and self.own.water_t2_s)
+        doubts = () if replaced else (WATER,)
+        if self.is_other_field:
+            text = (
+                f"There are no full relaxation tables for {self.field_t:.1f} T. "
+                f"Those for {self.water_table_t:g} T (water) and {self.metabolite_table_t:g} T (metabolites) "
+                "were used where [constants] in the config file gives none."
+            )
+            messages.append(Message("relaxation-other-field", text, "info" if replaced else "warn", doubts))
+        if subject in ("an infant", "a phantom") and not replaced:
+            text = (
+                f"The subject is {subject}, but an adult brain's relaxation times and water contents were used. "
+                "Give water_t2_s and metabolite_t2_s, and any others, under [constants] in the config file."
+            )
+            messages.append(Message("adult-constants", text, "warn" if subject == "an infant" else "info", doubts))
+        return messages
 
     def record(self, names: list[str]) -> dict[str, object]:
         """Every constant used, for the sidecar."""

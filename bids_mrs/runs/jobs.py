@@ -2,11 +2,11 @@
 
 import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from bids_mrs import __version__
+from bids_mrs.code_digest import code_digest
 from bids_mrs.io.atomic import json_text
 from bids_mrs.io.basis_files import basis_paths
 from bids_mrs.io.dataset import Subject, check_description, index_dataset
@@ -95,15 +95,12 @@ def gather_inputs(job: Job) -> Inputs:
     waters, water_messages = find_water(job.source, sidecar, job.subject, job.root)
     anatomy, messages = find_anatomy(job.source, sidecar, job.subject, job.root)
     session = entities_of(anatomy.t1w or job.source).get("ses")
-    maps, in_template = find_maps(job.map_roots, job.subject.label, session, anatomy.t1w)
-    if in_template and not maps:
-        messages.append(
-            Message(
-                "maps-in-template",
-                "The tissue maps found are in a template's space, and were not used.",
-                "info",
-            )
-        )
+    maps, map_messages = find_maps(job.map_roots, job.subject.label, session, anatomy.t1w)
+    messages += [] if job.settings.tissue_fractions else map_messages
+    unfiltered = replace(job.subject, waters=job.subject.filtered_waters)
+    if not waters and find_water(job.source, {}, unfiltered, job.root)[0]:
+        text = "--bids-filter-file leaves out this scan's water reference. Widen its mrsref entry to use it."
+        water_messages.append(Message("water-filtered", text))
     events = next(reversed(inherited(job.source, job.root, "events.tsv")), None)
     return Inputs(waters, anatomy, maps, events, job.messages + water_messages + messages)
 
@@ -117,17 +114,17 @@ def file_digest(path: Path) -> str:
 
 
 def fingerprint(job: Job, inputs: Inputs) -> str:
-    """A digest of all that a scan's results depend on: the content of its inputs, the settings and the version."""
+    """A digest of all that a scan's results depend on: the content of its inputs, the settings and the code."""
     settings, spectra = job.settings, [*job.files.values(), *inputs.waters]
-    paths = [*spectra, inputs.anatomy.t1w, inputs.anatomy.same_session, inputs.events]
+    paths = [*spectra, inputs.anatomy.t1w, inputs.anatomy.same_session, inputs.anatomy.t2w, inputs.events]
     paths += [path for maps in inputs.maps for path in maps.files.values()]
     paths += [settings.editing_pulse, settings.refocusing_pulse, settings.calibration]
     paths += basis_paths(settings.basis) if settings.basis else []
     state: dict[str, Any] = {
-        "version": __version__,
+        "code": code_digest(),
         "settings": settings.affecting_results(),
         "unusual": job.unusual,
-        "notes": [message.code for message in job.messages],
+        "notes": [message.code for message in inputs.messages],
         "files": [(path.name, file_digest(path)) for path in paths if path],
         "sidecars": [file_digest(sidecar) for path in spectra for sidecar in sidecars_of(path, job.root)],
     }

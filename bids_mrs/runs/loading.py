@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_mrs.io.metadata import LoadedScan, load_scan
 from bids_mrs.io.names import entities_of
-from bids_mrs.messages import InputError, Message
+from bids_mrs.messages import WATER, InputError, Message
 from bids_mrs.spectrum import Scan, same_voxel
 
 
@@ -68,8 +68,16 @@ def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[
         else:
             if filled != own:
                 messages.append(
-                    Message("water-timing-assumed", f"{path.name} lacks its TE or TR, so the scan's was assumed.")
+                    Message(
+                        "water-timing-assumed",
+                        f"{path.name} lacks its TE or TR, so the scan's was assumed.",
+                        doubts=(WATER,),
+                    )
                 )
-            waters[path] = replace(loaded.scan, acquisition=replace(filled, for_eddy_currents=for_eddy_currents))
-            messages += loaded.messages
+            waters[path] = replace(
+                loaded.scan,
+                is_metabolite_cycled=False,
+                acquisition=replace(filled, for_eddy_currents=for_eddy_currents),
+            )
+            messages += [replace(one, doubts=(WATER,) if one.doubts else ()) for one in loaded.messages]
     return waters, messages

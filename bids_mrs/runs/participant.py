@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from bids_mrs.io.atomic import locked, write_text
@@ -49,12 +50,12 @@ def run_participant_level(
     remaining = Counter(job.subject.label for job in jobs)
     outcomes = []
     for job, outcome in run_jobs(jobs, settings):
-        outcomes.append(outcome)
         remaining[job.subject.label] -= 1
         # A report of an earlier run must not go on showing that run's numbers.
         wanted = not settings.no_reports or (output / f"sub-{job.subject.label}.html").exists()
         if wanted and not remaining[job.subject.label]:
-            _write_report(output, f"sub-{job.subject.label}")
+            outcome = replace(outcome, report_failed=not _write_report(output, f"sub-{job.subject.label}"))
+        outcomes.append(outcome)
         if progress:
             progress(outcome, len(jobs))
     return sorted(outcomes, key=lambda outcome: outcome.stem)
@@ -83,7 +84,7 @@ def _checked(settings: Settings) -> Settings:
     return settings.model_copy(update=paths | {"scans": tuple(rules)})
 
 
-def _write_report(output: Path, participant: str) -> None:
+def _write_report(output: Path, participant: str) -> bool:
     """From all of the participant's records, so that sessions run apart end up in one report."""
     from bids_mrs.report.subject import subject_report
 
@@ -98,3 +99,5 @@ def _write_report(output: Path, participant: str) -> None:
                 write_text(output / f"{participant}.html", subject_report(participant, scans))
     except (InputError, OSError) as error:
         log.warning("The report of %s could not be written: %s", participant, error)
+        return False
+    return True

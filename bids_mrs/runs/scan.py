@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from bids_mrs.checks.inputs import cross_check
 from bids_mrs.io.atomic import json_text, write_bytes, write_json
 from bids_mrs.io.derivatives import Bundle, figure_path, read_record
 from bids_mrs.io.metadata import NotProtonError
@@ -34,6 +35,7 @@ class Outcome:
     status: str
     messages: tuple[str, ...] = ()
     unchanged: bool = False
+    report_failed: bool = False
 
 
 def process_scan(job: Job) -> Outcome:
@@ -49,6 +51,8 @@ def process_scan(job: Job) -> Outcome:
         return Outcome(job.stem, "skipped", (str(error),))
     except InputError as error:
         return record_error(job, error.code, str(error))
+    except MemoryError:
+        return record_error(job, "out-of-memory", "There is too little memory. Allow more, or lower --nprocs.")
     except OSError as error:
         return record_error(job, "file-system", f"{error}. Check permissions and free space.")
     except Exception as error:
@@ -60,12 +64,13 @@ def process_scan(job: Job) -> Outcome:
 
 def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
     loaded = load_conditions(job.files, job.root)
+    waters, water_messages = load_waters(inputs.waters, loaded.scan, job.root)
+    checked = cross_check(loaded.scan, list(waters.values()))
     declared = job.settings.scheme == "isthmus" or "unedited" in loaded.scan.acquisition.editing.named_schemes
-    main, short, split_messages = split_echo_times(loaded.scan, declared)
-    waters, water_messages = load_waters(inputs.waters, main, job.root)
-    tissue = find_tissue(job, inputs, main.affine)
+    main, short, split_messages = split_echo_times(checked.scan, declared)
+    tissue = find_tissue(job, inputs, loaded)
     events = read_events(inputs.events) if inputs.events else []
-    messages = [*inputs.messages, *loaded.messages, *split_messages, *water_messages]
+    messages = [*inputs.messages, *loaded.messages, *water_messages, *checked.messages, *split_messages]
     sources = [bids_uri(path, job.root) for path in (*job.files.values(), *waters)]
 
     parts = [(job.stem, main, job.settings)]
@@ -81,8 +86,8 @@ def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
         )
     bundle = Bundle()
     for stem, scan, settings in parts:
-        analysis = analyse(scan, list(waters.values()), settings)
-        results = quantify(replace(loaded, scan=scan), analysis, tissue, events, settings, messages)
+        analysis = analyse(scan, checked.waters, settings)
+        results = quantify(replace(loaded, scan=scan), checked.waters, analysis, tissue, events, settings, messages)
         bundle.files |= bundle_outputs(job.folder, stem, scan, analysis, tissue, results, sources).files
         record_path = job.folder / f"{stem}_qc.json"
         if not settings.no_reports:

@@ -1,46 +1,44 @@
 """Getting a voxel's tissue fractions from whatever anatomy there is."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from bids_mrs.anatomy.tissue import BY_T1W_INTENSITY, TissueMaps, compare_with_t1w, tissue_fractions
+from bids_mrs.anatomy.tissue import BY_INTENSITY, BY_T1W_INTENSITY, TissueMaps, compare_with_image, tissue_fractions
 from bids_mrs.anatomy.volume import Volume
+from bids_mrs.checks.voxel import checked_voxel
+from bids_mrs.code_digest import code_digest
 from bids_mrs.io.atomic import locked, write_bytes, write_json
 from bids_mrs.io.images import read_volume, volume_bytes
+from bids_mrs.io.metadata import LoadedScan
 from bids_mrs.io.names import bids_uri, sidecar_of, stem_of, suffix_of
 from bids_mrs.io.text import read_json
 from bids_mrs.io.tissue_maps import MapFiles, read_maps
 from bids_mrs.messages import InputError
 from bids_mrs.pipeline.tissue import Tissue, given_tissue
 from bids_mrs.runs.jobs import Inputs, Job, file_digest
-from bids_mrs.spectrum import Array
 
 CLEAR_CONTRAST = 0.5  # the share of the T1w's variance that maps must explain for it to overrule their labels
 LEAST_AGREEMENT = 0.3
-SEGMENTATION_VERSION = 1  # raise it when a change alters the built-in maps, so that saved ones are made again
 
 
-def find_tissue(job: Job, inputs: Inputs, voxel: Array | None) -> Tissue:
+def find_tissue(job: Job, inputs: Inputs, loaded: LoadedScan) -> Tissue:
     """The user's fractions come first, then existing maps, then our own segmentation."""
     tissue, given = given_tissue(job.settings), job.settings.tissue_fractions
-    tissue.adult_human = not job.unusual
+    tissue.unusual = job.unusual
     if not inputs.anatomy.t1w and not inputs.maps:
         if not given:
             text = "There is no T1w image or tissue map, so the tissue-corrected columns are n/a."
             tissue.note("no-anatomy", text, "info")
         return tissue
-    if voxel is None or np.allclose(voxel, np.eye(4)):
+    voxel, voxel_messages = checked_voxel(loaded)
+    if voxel is None:
         tissue.note(
             "voxel-unplaced",
             "The file does not say where the voxel lies, so the anatomy was not used. Convert it again.",
         )
         return tissue
-    if np.array_equal(voxel, np.diag(np.abs(voxel.diagonal()))):
-        tissue.note(
-            "voxel-at-origin",
-            "The voxel lies exactly at the origin, unrotated, as if its position were missing. Check the overlay.",
-        )
     tissue.voxel = voxel
     _read_t1w(tissue, job, inputs)
     if not given:
@@ -48,6 +46,8 @@ def find_tissue(job: Job, inputs: Inputs, voxel: Array | None) -> Tissue:
     if tissue.maps:
         tissue.fractions, messages = tissue_fractions(tissue.voxel, tissue.maps)
         tissue.messages += messages
+    # Without fractions from the anatomy, a misplaced voxel spoils only the mask.
+    tissue.messages += voxel_messages if tissue.maps else [replace(one, doubts=()) for one in voxel_messages]
     return tissue
 
 
@@ -75,7 +75,9 @@ def _read_t1w(tissue: Tissue, job: Job, inputs: Inputs) -> None:
             return
     if anatomy.from_other_session:
         text = f"{anatomy.t1w.name} is from another session, and could not be registered to an image of this one."
-        tissue.note("anatomy-other-session", f"{text} The head lay differently, so the fractions may be wrong.")
+        (tissue.note if job.settings.tissue_fractions else tissue.doubt)(
+            "anatomy-other-session", f"{text} The head lay differently, so the fractions may be wrong."
+        )
 
 
 def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
@@ -83,11 +85,11 @@ def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
     is_t1w = path is not None and suffix_of(path) == "T1w"
     for source in inputs.maps:
         try:
-            tissue.maps = _vetted(read_maps(source), source, tissue, check=is_t1w and not job.unusual)
+            tissue.maps = _vetted(read_maps(source), source, tissue, None if job.unusual else _witness(tissue, inputs))
         except InputError as error:
             if error.code == "not-fetched":
                 raise
-            tissue.note("maps-unusable", f"A {source.kind} segmentation was not used: {error}.")
+            tissue.note("maps-unusable", f"{_first_name(source)} and its fellows were not used: {error}.")
             continue
         tissue.source = source.kind
         inside = source.root.is_relative_to(job.root)
@@ -104,26 +106,44 @@ def _find_maps(tissue: Tissue, job: Job, inputs: Inputs) -> None:
             tissue.note("segmentation-failed", f"{path.name} could not be segmented: {error}. {remedy}")
 
 
-def _vetted(maps: TissueMaps, source: MapFiles, tissue: Tissue, check: bool) -> TissueMaps:
-    """Hold the maps against the T1w, in which CSF is darkest and WM brightest."""
+def _first_name(source: MapFiles) -> str:
+    return next(iter(source.files.values())).name
+
+
+def _witness(tissue: Tissue, inputs: Inputs) -> tuple[str, Volume] | None:
+    """An image whose contrast between tissues is known, with its kind."""
+    anatomy = inputs.anatomy
+    if anatomy.t1w and tissue.t1w and suffix_of(anatomy.t1w) in BY_INTENSITY:
+        return suffix_of(anatomy.t1w), tissue.t1w
+    return ("T2w", read_volume(anatomy.t2w)) if anatomy.t2w else None
+
+
+def _vetted(maps: TissueMaps, source: MapFiles, tissue: Tissue, witness: tuple[str, Volume] | None) -> TissueMaps:
+    """Hold the maps against an image, in which the tissues have a known order of brightness."""
     if "CSF" not in source.files and "labels" not in source.files:
         tissue.note("csf-inferred", "There is no CSF map, so CSF is what GM and WM leave of the brain.", "info")
     if source.kind == "aseg":
         tissue.note("aseg-csf", "FreeSurfer's aseg leaves the CSF in sulci unlabelled, so that fraction is too low.")
-    if not (check and tissue.t1w):
-        return maps
-    order, explained = compare_with_t1w(maps, tissue.t1w)
-    if explained < LEAST_AGREEMENT:
-        if not maps["GM"].same_grid(tissue.t1w):
-            raise InputError("it does not line up with the T1w, and may be in another space")
-        tissue.note("maps-disagree", "The tissue maps explain little of the T1w's contrast. Check the overlay.")
-    if explained > CLEAR_CONTRAST and tuple(order) != BY_T1W_INTENSITY:
+    name = _first_name(source)
+    is_unlabelled = source.kind == "dseg" and "table" not in source.files
+    order, explained = compare_with_image(maps, witness[1]) if witness else ([], 0.0)
+    if witness and explained < LEAST_AGREEMENT:
+        if not maps["GM"].same_grid(witness[1]):
+            raise InputError(f"they do not line up with the {witness[0]}, and may be in another space")
+        tissue.doubt("maps-disagree", f"{name} explains little of the {witness[0]}'s contrast. Check the overlay.")
+    elif not witness or explained <= CLEAR_CONTRAST:
+        text = f"{name} could not be checked against an adult's T1w or T2w"
+        if source.kind == "FAST" and (tissue.unusual or "T1w" not in name):
+            tissue.doubt("maps-unchecked", f"{text}. Its classes were taken as CSF, GM and WM, as from an adult's T1w.")
+        else:
+            tissue.note("maps-unchecked", f"{text}, and was taken at its word.", "info")
+    elif tuple(order) != (expected := BY_INTENSITY[witness[0]]):
         text = (
-            f"From dark to bright in the T1w, the maps' labels run {', '.join(order)}. They were taken as CSF, GM, WM."
+            f"From dark to bright in the {witness[0]}, the labels of {name} run {', '.join(order)}. "
+            f"They were taken as {', '.join(expected)}."
         )
-        unlabelled = source.kind == "dseg" and "table" not in source.files
-        tissue.note("labels-reordered", text, "info" if unlabelled else "warn")
-        return {name: maps[label] for name, label in zip(BY_T1W_INTENSITY, order, strict=True)}
+        tissue.note("labels-reordered", text, "info" if is_unlabelled else "warn")
+        return {tissue_name: maps[label] for tissue_name, label in zip(expected, order, strict=True)}
     return maps
 
 
@@ -132,7 +152,7 @@ def _own_maps(tissue: Tissue, job: Job, path: Path, t1w: Volume) -> None:
     folder = job.output / path.parent.relative_to(job.root)
     files = {name: folder / f"{stem_of(path)}_label-{name}_probseg.nii.gz" for name in BY_T1W_INTENSITY}
     sidecars = [sidecar_of(file) for file in files.values()]
-    identity = {"SourceDigest": file_digest(path), "SegmentationVersion": SEGMENTATION_VERSION}
+    identity = {"SourceDigest": file_digest(path), "SegmentationCode": code_digest("anatomy")}
     with locked(job.output, path.name):
         saved = all(file.exists() for file in [*files.values(), *sidecars])
         if not (saved and all(identity.items() <= read_json(sidecar).items() for sidecar in sidecars)):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_mrs.code_digest import code_digest
 from bids_mrs.editing import Scheme
 from bids_mrs.simulate.density import group_lines
 from bids_mrs.simulate.doubts import design, doubts_about, neighbour
@@ -13,7 +14,6 @@ from bids_mrs.simulate.sequences import Sequence
 from bids_mrs.simulate.spins import spin_groups, spin_table
 from bids_mrs.spectrum import Array, Axes, Basis, Variations, combination_matrix
 
-SIMULATOR_VERSION = 1  # raise it when a change alters the lines, so that cached ones are not reused
 NEGLIGIBLE_AMPLITUDE = 1e-9
 DRIFT_NODE_HZ = 5.0
 
@@ -54,7 +54,8 @@ def _merge(parts: list[tuple[Array, Array]]) -> Lines:
 
 def fingerprint(sequences: tuple[Sequence, ...], metabolites: tuple[str, ...]) -> str:
     """A key that changes with anything that changes the lines."""
-    digest = hashlib.sha256(repr((SIMULATOR_VERSION, [(m, spin_table().get(m)) for m in metabolites])).encode())
+    code = code_digest("simulate", "spectrum.py")
+    digest = hashlib.sha256(repr((code, [(m, spin_table().get(m)) for m in metabolites])).encode())
     for sequence in sequences:
         digest.update(repr((sequence.frequency_mhz, sequence.echo_s, sequence.lobes_ppm)).encode())
         for event in sequence.events:

@@ -71,6 +71,8 @@ def _add_scan(bundle: Bundle, path: Path, planned: Planned, request: Request, li
     dimensions = [
         (tag, size) for tag, size in zip(("DIM_COIL", "DIM_DYN"), scan.fids.shape[1::-1], strict=True) if size > 1
     ]
+    if scan.is_metabolite_cycled:
+        dimensions[-1:] = [("DIM_METCYCLE", 2), ("DIM_DYN", len(scan.fids) // 2)]
     header = (
         times
         | {"WaterSuppressed": not one.is_water}
@@ -86,11 +88,13 @@ def _add_scan(bundle: Bundle, path: Path, planned: Planned, request: Request, li
     sidecar |= {"PulseSequenceType": own.localisation} if own.localisation else {}
     sidecar |= {"BodyPart": "BRAIN", "BodyPartDetails": voi} if (voi := planned.entities.get("voi")) else {}
     sidecar |= {"AcquisitionStartTime": own.start_time_s} if own.start_time_s else {}
+    sidecar |= {"ReceiveGain": gains[0] if len(gains) == 1 else gains} if (gains := own.receive_gain_db) else {}
+    sidecar |= {"AcquisitionVoxelSize": own.voxel_size_mm} if own.voxel_size_mm else {}
     sidecar |= {"ConversionWarnings": one.doubts} if one.doubts else {}
     if not one.is_water:
         sidecar |= {"NumberOfTransients": one.averages * len(scan.fids)} if one.averages else {}
         sidecar |= _editing_fields(own.editing, request) if planned.may_be_edited else {}
-    data = scan.fids.T.reshape(scan.axes.points, *(size for _, size in dimensions))
+    data = scan.fids.T.reshape(scan.axes.points, *(size for _, size in dimensions), order="F")
     bundle.add(path, mrs_bytes(data, scan.axes, scan.affine, header), sidecar)
 
 

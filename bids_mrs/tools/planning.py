@@ -5,14 +5,12 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
-
 from bids_mrs.io.names import ENTITY_COLUMNS, with_entities
 from bids_mrs.io.scanners.converted import Converted, Source
 from bids_mrs.io.scanners.sources import find_sources, read_source
 from bids_mrs.messages import InputError
-from bids_mrs.preprocess.suppression import is_unsuppressed
-from bids_mrs.preprocess.transients import WATER_OVER_SUPPRESSED, early_amplitude
+from bids_mrs.preprocess.suppression import is_unsuppressed, typical_size
+from bids_mrs.preprocess.transients import WATER_OVER_SUPPRESSED
 from bids_mrs.spectrum import Scan, same_voxel
 from bids_mrs.tools.requests import Request, entities_in, stated_entries
 
@@ -125,18 +123,13 @@ def _is_named_water(one: Converted, top: Path, found: list[Converted]) -> bool:
     return top.is_dir() and is_alone and says_water(one) and not all(map(says_water, found))
 
 
-def _size(scan: Scan) -> float:
-    sizes = early_amplitude(scan) * np.sqrt(scan.axes.dwell_s)
-    return float(np.median(sizes[sizes > 0])) if np.any(sizes > 0) else 0.0
-
-
 def _with_role(one: Converted, found: list[Converted], is_named: bool) -> Converted:
     """Water is what towers over its own metabolites. Noise can hide those, so towering over a scan counts too."""
     holds_water_too = any(other.is_water and other.source == one.source for other in found)
     if one.is_water or holds_water_too:
         return one
-    peers = [_size(other.scan) for other in found if _compare(one, other)]
-    towers = _size(one.scan) > WATER_OVER_SUPPRESSED * min(peers) and is_unsuppressed(one.scan, beside_scan=True)
+    peers = [typical_size(other.scan) for other in found if _compare(one, other)]
+    towers = typical_size(one.scan) > WATER_OVER_SUPPRESSED * min(peers) and is_unsuppressed(one.scan, beside_scan=True)
     if towers or is_unsuppressed(one.scan):
         return replace(one, is_water=True)
     if is_named:

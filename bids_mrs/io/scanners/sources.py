@@ -11,7 +11,7 @@ from bids_mrs.io.names import is_nifti, read_sidecar
 from bids_mrs.io.nifti_mrs import read_mrs_file
 from bids_mrs.io.scanners import bruker, dicom, ge, philips, siemens, varian
 from bids_mrs.io.scanners.converted import Converted, Source
-from bids_mrs.io.text import require_file, to_number
+from bids_mrs.io.text import require_file
 from bids_mrs.messages import InputError
 
 BY_ENDING = {
@@ -28,9 +28,10 @@ def _read_nifti(source: Source) -> list[Converted]:
     content, sidecar = read_mrs_file(source.path), read_sidecar(source.path)
     content = replace(content, header=content.header | source.stated)
     loaded = interpret_file(source.path.name, content, sidecar | source.stated)
-    averages = int(to_number(sidecar.get("NumberOfTransients")) or 0) // len(loaded.scan.fids) or None
     doubts = tuple(message.text.replace(source.path.name, "The source") for message in loaded.messages)
-    return [Converted(source, loaded.scan, loaded.description, averages=averages, doubts=doubts)]
+    return [
+        Converted(source, loaded.scan, loaded.description, averages=loaded.scan.acquisition.averages, doubts=doubts)
+    ]
 
 
 READERS: dict[str, Callable[[Source], list[Converted]]] = {

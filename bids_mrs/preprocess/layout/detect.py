@@ -96,7 +96,9 @@ def _as_told(cues: Cues, slots: list[Array], metadata: Claim, user: Claim) -> La
         if _follows(seen, order, slots):
             return Layout(scheme, seen.conditions, "option", seen.margin)
         text = f"Your options were followed, but the data show {seen.scheme.name} in the order {describe(seen)}."
-        return Layout(scheme, conditions, "option", seen.margin, (Message("edit-option-conflict", text),))
+        return Layout(
+            scheme, conditions, "option", seen.margin, (Message("edit-option-conflict", text, doubts=(EVERYTHING,)),)
+        )
     return Layout(scheme, conditions, "option")
 
 
@@ -204,7 +206,13 @@ def _from_metadata(first: Split | None, claimed: list[Scheme], metadata: Claim, 
         spared = np.isin(conditions, scheme.sparing_naa)
         if np.array_equal(spared, first.signs < 0) if first else spared.all():
             text = "The data are too weak to confirm the order of conditions, so the metadata's order was used."
-            return Layout(scheme, conditions, "metadata", None, (Message("edit-order-unconfirmed", text),))
+            return Layout(
+                scheme,
+                conditions,
+                "metadata",
+                None,
+                (Message("edit-order-unconfirmed", text, doubts=tuple(scheme.targets)),),
+            )
     raise InputError(
         "The scan should be edited, but the data do not show which transient is which condition. "
         "Give the order with --edit-order, or use --scheme unedited.",
