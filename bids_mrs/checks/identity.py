@@ -16,7 +16,7 @@ LEAST_SUPPORT = 0.5  # the share of a molecule's lesser peaks that the data must
 CLEAR_SHARE = 0.03  # of its tallest peak: smaller ones say nothing
 
 
-def check_identity(rows: dict[str, Row], fit: Fit | None, earlier: list[Message], is_phantom: bool) -> list[Message]:
+def check_identity(rows: dict[str, Row], fit: Fit | None, is_brainlike: bool, is_phantom: bool) -> list[Message]:
     messages = []
     if not isfinite(rows.get("tCr", {}).get("ratio_tcr", np.nan)):
         text = "Creatine was not found, so there are no ratios to it."
@@ -25,7 +25,7 @@ def check_identity(rows: dict[str, Row], fit: Fit | None, earlier: list[Message]
     elif rows.get("tNAA", {}).get("ratio_tcr", 1.0) < LEAST_NAA_OVER_CREATINE:
         text = "NAA is almost absent. Unless you expect that, this may be an ON condition alone."
         messages.append(Message("naa-low", text, doubts=("tNAA", *SUMS["tNAA"])))
-    if fit and fit.curves and any(message.code == "weak-reference" for message in earlier):
+    if fit and fit.curves and not is_brainlike:
         messages += _unsupported_singlet(fit)
     return messages
 

@@ -40,7 +40,8 @@ def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[[Spectra], Fit])
             prepared, _imbalance(_by_condition(fit.without_remnants().model_fids, prepared.spectra), prepared.spectra)
         )
         fit = fit_spectra(prepared.spectra)
-    for search in range(MOST_SEARCHES):
+    # Of an unknown sample, what the model lacks or has too much of would pass for an echo.
+    for search in range(MOST_SEARCHES if prepared.is_brainlike else 0):
         if not (echoes := find_echoes(prepared.spectra, fit.model_fids)):
             break
         remnants = _misalignment(prepared.spectra) if search == 0 and not has_echo else ()

@@ -72,7 +72,7 @@ def quantify(
         rows, figures, prepared.layout.scheme, scan.axes, scheme_known, scan.acquisition.require_echo_time_s()
     )
     first = {row["metabolite"]: row for row in reversed(rows)}
-    findings += check_identity(first, analysis.own_fit, prepared.messages, tissue.unusual == "a phantom")
+    findings += check_identity(first, analysis.own_fit, prepared.is_brainlike, tissue.unusual == "a phantom")
     findings += unmatched_names(list(first), references, settings)
     if references.water and prepared.water:
         used = (water for water in waters if water.acquisition == prepared.water.acquisition)

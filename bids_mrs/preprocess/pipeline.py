@@ -40,6 +40,7 @@ class Preprocessed:
     drift_hz : as `frequency_hz`, but measured even when no alignment was applied
     echo_top : the samples that were cut from the start
     gains : the size of each condition's signal over their mean, before that was evened out
+    is_brainlike : whether the singlets vouch for the shift axis, and so for a model of the signals
     uneven : whether the conditions differed grossly in size or linewidth
     """
 
@@ -56,6 +57,7 @@ class Preprocessed:
     drift_hz: Array
     echo_top: float
     gains: Array
+    is_brainlike: bool
     uneven: bool
     change: Change | None
     artefacts: list[Artefact] = field(default_factory=list)
@@ -104,7 +106,7 @@ def preprocess(
     spectra = average(aligned, axes, layout, weights)
 
     final = find_singlets(spectra.combinations["sum"] * channels.calm, axes)
-    if min(start.singlets, final.singlets) < 2:
+    if not (is_brainlike := min(start.singlets, final.singlets) >= 2):
         final = match_models(spectra.combinations["sum"], axes, [predict(scheme, axes.points).signals["sum"]])
         text = (
             "The NAA, creatine and choline singlets were not found together, so simulated signals set the shift axis."
@@ -145,6 +147,7 @@ def preprocess(
         drift_hz=drift_hz - np.median(drift_hz[opening]),
         echo_top=opened.echo_top,
         gains=np.exp(log_gains - log_gains.mean()),
+        is_brainlike=is_brainlike,
         uneven=bool(offsets.balance and (offsets.balance.gross or (change and in_blocks(conditions)))),
         change=change,
         artefacts=[replace(one, height=one.height * channels.unit) for one in unstable.found] if unstable else [],
