@@ -12,10 +12,11 @@ from benchmarks.common import Scoreboard
 from benchmarks.datasets import clone_results, write_dataset
 from bids_mrs.api import run_group, run_participants
 from bids_mrs.group.combat import combat
-from bids_mrs.group.inference import between
+from bids_mrs.group.model import Model
 
 SITE_GAINS = np.array([0.8, 1.0, 1.3])
 PATIENTS = np.array([10, 15, 20])  # of 30 at each site
+LEVELS = {"group": ["False", "True"], "site": ["0", "1", "2"]}
 
 
 def harmonisation(effect: float, studies: int) -> dict[str, float]:
@@ -31,31 +32,37 @@ def harmonisation(effect: float, studies: int) -> dict[str, float]:
         values = combat(raw, sites, patient[:, None].astype(float))[:, 0]
         by_site = [np.mean((values / (1 + effect * patient))[sites == site]) for site in range(3)]
         rows = pd.DataFrame(
-            {"participant_id": np.arange(len(sites)), "value": raw[:, 0], "group": patient.astype(str), "site": sites}
+            {
+                "participant_id": np.arange(len(sites)),
+                "value": raw[:, 0],
+                "group": patient.astype(str),
+                "site": sites.astype(str),
+            }
         )
         found.append(
             {
                 "site CV": 100 * np.std(by_site, ddof=1) / np.mean(by_site),
                 "effect": values[patient].mean() / values[~patient].mean() - 1,
-                "reported test": 100 * (between(rows, "group", "site")[0].p < 0.05),
+                "reported test": 100 * (Model(rows, [("group",), ("site",)], LEVELS).results(("group",))[0].p < 0.05),
                 "t-test": 100 * (stats.ttest_ind(values[patient], values[~patient]).pvalue < 0.05),
             }
         )
     return pd.DataFrame(found).mean().to_dict()
 
 
-def write_large_study(folder: Path, subjects: int) -> tuple[Path, Path]:
+def write_large_study(folder: Path, subjects: int, sessions: tuple[str, ...] = ("",)) -> tuple[Path, Path]:
     run_participants(
         write_dataset(folder / "one", 1), folder / "processed", no_reports=True, tissue_fractions=(0.6, 0.3, 0.1)
     )
     rng = np.random.default_rng(0)
     scans = [
         {
-            "stem": f"sub-{number:04d}",
+            "stem": f"sub-{number:04d}{session}",
             "traits": {"site": f"site{number % 10}", "group": "ab"[number // 10 % 2], "age": 20 + number % 47},
             "factors": lambda _, site=number % 10: rng.lognormal(0.03 * site, 0.1),
         }
         for number in range(subjects)
+        for session in sessions
     ]
     clone_results(
         next((folder / "processed").glob("*/mrs/*_qc.json")), folder / "bids", folder / "out", scans, spectra=True
@@ -70,10 +77,13 @@ if __name__ == "__main__":
     board.check("Effect after harmonising, over the true one", true["effect"] / -0.15, 0.9, 1.1)
     board.check("False positives of the reported test, %", null["reported test"], 3.5, 6.5)
     print(f"  False positives of a plain t-test on the harmonised values: {null['t-test']:.1f}%")
-    with tempfile.TemporaryDirectory() as scratch:
-        root, output = write_large_study(Path(scratch), 1000)
-        start = time.perf_counter()
-        run_group(root, output)
-        board.check("1,000 subjects, tables and report: seconds", time.perf_counter() - start, high=30)
-        print(f"  The report has {(output / 'group_report.html').stat().st_size / 1e6:.1f} MB")
+    seconds = []
+    for sessions in (("",), ("_ses-1", "_ses-2")):
+        with tempfile.TemporaryDirectory() as scratch:
+            root, output = write_large_study(Path(scratch), 1000, sessions)
+            start = time.perf_counter()
+            run_group(root, output)
+            seconds.append(time.perf_counter() - start)
+    board.check("1,000 subjects, tables and report: seconds", seconds[0], high=30)
+    board.check(f"The same with two sessions ({seconds[1]:.0f} s), over that", seconds[1] / seconds[0], high=3)
     board.finish()

@@ -1,7 +1,7 @@
 """What the app tells its user: errors that stop work, and messages that go with a result."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 Level = Literal["info", "warn", "fail", "error"]
 EVERYTHING, WATER = "everything", "water"
@@ -28,8 +28,9 @@ class Message:
     level: Level = "warn"
     doubts: tuple[str, ...] = ()
 
-    def as_record(self) -> dict[str, str]:
-        return {"Code": self.code, "Message": self.text, "Level": self.level}
+    def as_record(self) -> dict[str, Any]:
+        doubts = {"Doubts": list(self.doubts)} if self.doubts else {}
+        return {"Code": self.code, "Message": self.text, "Level": self.level, **doubts}
 
 
 def status_of(messages: list[Message]) -> str:

@@ -136,16 +136,30 @@ class Settings(_Strict):
         TIME, None, "Transients between sliding windows. By default, half a window.", "N", ge=1
     )
 
+    event_response: Literal["boxcar", "hrf", "exponential"] = option(
+        TIME, "boxcar", "The shape of the response in the regression on events."
+    )
+    event_lag_s: float = option(TIME, 0.0, "How long after an event its response begins.", "S", ge=-600, le=600)
+    event_rise_s: Positive = option(TIME, 30.0, "The time constant of the exponential response.", "S")
+
     site_column: str | None = option(GROUP, None, "The column to harmonise over. By default site, if present.", "NAME")
     covariates: tuple[str, ...] | None = option(
         GROUP,
         None,
-        "Columns whose effects harmonisation keeps. By default the group column, age and sex.",
+        "Columns that enter the model, and that harmonisation keeps. By default the group column, age and sex.",
         "NAME",
     )
     group_column: str | None = option(
         GROUP, None, "The column whose groups are compared. By default group, if present.", "NAME"
     )
+    formula: str | None = option(GROUP, None, "The model's fixed effects, as in 'score + age + GM'.", "TEXT")
+    reference_level: tuple[str, ...] = option(
+        GROUP, (), "What a column's other levels are compared with.", "COLUMN=VALUE"
+    )
+    series_by: tuple[str, ...] | None = option(
+        GROUP, None, "What parts scans into series: entities, columns, sequence, or none.", "NAME"
+    )
+    same_series: tuple[str, ...] = option(GROUP, (), "Labels that name one region or sequence, as in acc=dacc.", "A=B")
     learn_macromolecules: bool = option(GROUP, False, "Write a macromolecule basis learnt from the cohort.")
 
     constants: Constants = option(FILE_ONLY, Constants(), "Replacements for the constants of water referencing.")
@@ -160,6 +174,9 @@ class Settings(_Strict):
         "models",
         "timecourse",
         "covariates",
+        "reference_level",
+        "series_by",
+        "same_series",
         mode="before",
     )
     @classmethod

@@ -18,7 +18,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    os.environ["BIDS_MRS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """One for the whole run, so that parallel workers do not each simulate every basis."""
+    own = tmp_path_factory.getbasetemp()
+    os.environ["BIDS_MRS_CACHE"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache")
 
 
 @pytest.fixture(scope="session")

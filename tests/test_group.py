@@ -67,7 +67,9 @@ def test_harmonisation_removes_sites_and_keeps_the_effect(group_level):
         assert 1 - means["y"] / means["x"] == pytest.approx(0.2, rel=0.1)
     shares = gaba(tables["variance"]).query("measure == 'molal'").set_index("stage").site_percent
     assert shares["raw"] > 60 and shares["harmonised"] < 5
-    tests = tables["statistics"].query("model == 'lcm' and measure == 'molal'").set_index("metabolite")
+    tests = (
+        tables["statistics"].query("model == 'lcm' and measure == 'molal' and term == 'group'").set_index("metabolite")
+    )
     assert tests.index[tests.p_fdr < 0.01].tolist() == ["GABA+"]
     assert len(tables["wide"]) == 60
     assert sorted(tables["wide"]["GABA+_lcm_molal"]) == sorted(rows.molal)
@@ -125,7 +127,8 @@ def test_regions_are_compared_but_never_pooled(group_level):
     ]
     tables, _ = group_level(scans)
     assert gaba(tables["summary"]).cv_percent.max() < 6
-    (test,) = gaba(tables["statistics"]).query("measure == 'molal'").itertuples()
+    model, test = gaba(tables["statistics"]).query("measure == 'molal'").itertuples()
+    assert (model.test, model.term, model.p) == ("model", "region", pytest.approx(test.p, rel=1e-3))
     assert (test.test, test.contrast, test.percent) == ("paired t", "region: occ − acc", pytest.approx(50, abs=6))
     rows = gaba(tables["metabolites"])
     assert rows.alpha_group_normalised.tolist() == pytest.approx((rows.alpha_corrected * 0.75 / 0.9).tolist(), rel=1e-4)
@@ -148,9 +151,10 @@ def test_statistics_against_known_values():
         [(person, str(run), float(value)) for (person, run), value in np.ndenumerate(ratings)],
         columns=["participant_id", "run", "value"],
     )
-    assert inference.reliability(rows, "run")[1].estimate == pytest.approx(0.29, abs=0.005)
+    table = pd.DataFrame(ratings.astype(float))
+    assert inference.reliability(table, "run")[1].estimate == pytest.approx(0.29, abs=0.005)
     theirs = AnovaRM(rows, "value", "participant_id", ["run"]).fit().anova_table
-    assert inference.within(rows, "run")[1].p == pytest.approx(theirs["Pr > F"].iloc[0])
+    assert inference.within(table, "run")[1].p == pytest.approx(theirs["Pr > F"].iloc[0])
     assert inference.bland_altman_sd(pd.DataFrame([[1.0, 3.0], [5.0, 5.0]])) == pytest.approx(1)
 
     rng = np.random.default_rng(0)

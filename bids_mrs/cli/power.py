@@ -7,7 +7,7 @@ from typing import Any
 from bids_mrs.io.text import read_table, to_number
 from bids_mrs.messages import InputError
 
-COLUMNS = ("series", "design", "duration_s", "sd_percent", "effect_percent", "n")
+COLUMNS = ("series", "design", "duration_s", "sd_percent", "effect_percent", "n", "repeats")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,8 +52,8 @@ def run(arguments: argparse.Namespace) -> int:
     cases = [case for case in cases if arguments.design in (None, case["design"])]
     if not cases:
         raise InputError(
-            f"{arguments.study} has no such variance for {arguments.metabolite}. Run the group level; for variance "
-            "within a session, run the participant level with --timecourse blocks first."
+            f"{arguments.study} has no such variance for {arguments.metabolite}. Run the group level; variance within "
+            "participants takes repeated sessions or runs, or else the participant level with --timecourse blocks."
         )
 
     def size(case: dict[str, Any], effect: float) -> int:
@@ -84,7 +84,7 @@ def _name(case: dict[str, Any]) -> str:
 
 
 def _study_cases(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    """The CV of whole scans within groups, then those against duration if the study has time courses."""
+    """The CV of whole scans within groups, and between sessions or runs; then against duration, from time courses."""
 
     def rows_of(name: str) -> list[dict[str, str | None]]:
         wanted = {"metabolite": arguments.metabolite, "model": arguments.model, "measure": arguments.measure}
@@ -104,6 +104,10 @@ def _study_cases(arguments: argparse.Namespace) -> list[dict[str, Any]]:
                 freedom
             )
             cases.append({"series": series, "design": "between", "sd_percent": variance**0.5})
+    for row in rows_of("statistics"):
+        if row["test"] == "Bland-Altman SD" and row["contrast"] in ("session_id", "run") and row["percent"]:
+            case = {"series": row["series"], "design": "within", "sd_percent": to_number(row["percent"])}
+            cases.append(case | {"repeats": str(row["contrast"]).removesuffix("_id") + "s"})
     for row in rows_of("duration"):
         for design in ("between", "within"):
             if sd := to_number(row[f"{design}_cv_percent"]):

@@ -61,6 +61,7 @@ class Fit:
     lineshapes : the decays of tCr and tNAA, with their shift and phase
     lipid_fid : the sum less its fitted metabolites and macromolecules
     chi_squared : the misfit in units of the noise, with that of the priors; and the number of values fitted
+    unit_fids : each basis signal as fitted, for an amplitude of 1, as [combination, fitted point]
     """
 
     estimates: dict[str, Estimate]
@@ -76,6 +77,7 @@ class Fit:
     lineshapes: dict[str, Array] = field(default_factory=dict)
     lipid_fid: Array | None = None
     chi_squared: tuple[float, int] = (inf, 0)
+    unit_fids: dict[str, Array] = field(default_factory=dict)
 
     def without_remnants(self) -> "Fit":
         """The fit of the same spectra once the remnants have been subtracted from them."""

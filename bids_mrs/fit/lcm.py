@@ -87,6 +87,7 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
         lineshapes(engine, state, basis.linewidth_hz, spectra.axes),
         scale * (fids - of_tissue - remnant_fids)[0] if keys[0] == "sum" else None,
         (engine.chi_squared(state, residuals), 2 * residuals.size),
+        {components[index].name: state.at.fids[:, index] for index in signal.from_basis},
     )
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bids_mrs.group.combat import check_design, combat, covariate_matrix, variance_shares
-from bids_mrs.group.tables import Study, as_covariate
+from bids_mrs.group.levels import as_covariate
+from bids_mrs.group.tables import Study
 from bids_mrs.messages import InputError, Level, Message
 
 MEASURES = ("ratio_tcr", "molal", "water_scaled")
@@ -22,10 +23,11 @@ VARIANCE_COLUMNS = (
 
 
 def harmonise(study: Study, site: str, covariates: list[str]) -> list[Message]:
-    """Add the harmonised columns to `study.long`. They stay n/a for failed scans, and wherever ComBat refuses."""
+    """Add the harmonised columns to `study.long`. They stay n/a for unusable values, and wherever ComBat refuses."""
     long, messages = study.long, []
     for measure in MEASURES:
         long[f"{measure}_harmonised"] = np.nan
+    usable = study.usable(with_background=True)
     for series, scans in study.scans[study.scans.status.isin(("pass", "warn"))].groupby("series"):
         known = scans.dropna(subset=[site, *covariates]).set_index("scan")
         if len(known) < len(scans):
@@ -44,7 +46,7 @@ def harmonise(study: Study, site: str, covariates: list[str]) -> list[Message]:
             )
             continue
         matrix = covariate_matrix(design).to_numpy(float)
-        for _, rows in long[long.scan.isin(known.index)].groupby("model"):
+        for _, rows in usable[usable.scan.isin(known.index)].groupby("model"):
             for measure in MEASURES:
                 table = rows.pivot(index="scan", columns="metabolite", values=measure).reindex(known.index)
                 adjusted = combat(table.to_numpy(float), known[site].to_numpy(str), matrix)

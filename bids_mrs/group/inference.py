@@ -1,21 +1,20 @@
-"""Statistical tests on one measure. Each takes rows with `participant_id` and `value`."""
+"""Classical tests and measures of reliability, for the designs that they suit.
 
-import re
-import warnings
+Each takes rows with `participant_id` and `value`, and a factor's levels in order.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.regression.linear_model import OLS
-from statsmodels.regression.mixed_linear_model import MixedLM
 
 FEWEST = 3
 
 
 @dataclass(frozen=True)
 class Result:
-    """`estimate` is in the measure's units, and `percent` is relative to the first level's mean."""
+    """A row of the table of statistics. `estimate` is in the measure's units."""
 
     test: str
     contrast: str
@@ -24,84 +23,44 @@ class Result:
     percent: float = np.nan
     statistic: float = np.nan
     p: float = np.nan
+    term: str | None = None
+    se: float = np.nan
+    df: float = np.nan
+    ci_low: float = np.nan
+    ci_high: float = np.nan
+    formula: str | None = None
 
 
-def natural_order(labels: pd.Series) -> list[str]:
-    """Numbers sort by value, and `pre` or `baseline` comes first."""
-
-    def key(label: str) -> tuple:
-        first = re.fullmatch(r"(ses-)?(pre|before|baseline|rest|control)", label, re.I)
-        return (not first, [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", label)])
-
-    return sorted(labels.dropna().unique(), key=key)
-
-
-def between(rows: pd.DataFrame, factor: str, site: str | None = None) -> list[Result]:
-    """Compare independent groups. Site enters the model, since tests on harmonised values are too liberal."""
-    keys = [factor, "participant_id", *([site] if site else [])]
-    means = rows.groupby(keys).value.mean().reset_index()
-    levels = [level for level in natural_order(means[factor]) if (means[factor] == level).sum() >= 2]
-    means = means[means[factor].isin(levels)]
-    samples = [means.value[means[factor] == level] for level in levels]
-    if len(levels) < 2 or not any(sample.std() for sample in samples):
-        return []
-    contrast = f"{factor}: {levels[1]} − {levels[0]}" if len(levels) == 2 else factor
-    if site and means[site].nunique() > 1:
-        indicators = np.array([means[factor] == level for level in levels[1:]], float).T
-        design = np.hstack([indicators, pd.get_dummies(means[site], dtype=float)])
-        if np.linalg.matrix_rank(design) < design.shape[1] or len(design) <= design.shape[1]:
-            return [Result("not tested: confounded with site", contrast, len(means))]
-        fit = OLS(means.value.to_numpy(), design).fit()
-        test = fit.f_test(np.eye(design.shape[1])[: len(levels) - 1])
-        estimate = fit.params[0] if len(levels) == 2 else np.nan
-        return [
-            Result(
-                "ANOVA with site",
-                contrast,
-                len(means),
-                estimate,
-                100 * estimate / samples[0].mean(),
-                float(test.fvalue),
-                float(test.pvalue),
-            )
-        ]
-    if len(levels) > 2:
-        return [Result("ANOVA", contrast, len(means), np.nan, np.nan, *stats.f_oneway(*samples))]
-    estimate = samples[1].mean() - samples[0].mean()
-    return [
-        Result(
-            "Welch t",
-            contrast,
-            len(means),
-            estimate,
-            100 * estimate / samples[0].mean(),
-            *stats.ttest_ind(samples[1], samples[0], equal_var=False),
-        )
-    ]
-
-
-def by_participant(rows: pd.DataFrame, factor: str) -> pd.DataFrame:
+def by_participant(rows: pd.DataFrame, factor: str, levels: list[str], how: str = "mean") -> pd.DataFrame:
     """[participant, level]"""
-    return rows.groupby(["participant_id", factor]).value.mean().unstack()[natural_order(rows[factor])]
+    table = rows.groupby(["participant_id", factor]).value.agg(how).unstack()
+    return table[[level for level in levels if level in table]]
+
+
+def between(table: pd.DataFrame, factor: str) -> list[Result]:
+    """Compare independent groups."""
+    samples = {level: own.dropna() for level, own in table.items() if own.count() >= 2}
+    count = sum(map(len, samples.values()))
+    if len(samples) < 2 or not any(sample.std() for sample in samples.values()):
+        return []
+    if len(samples) > 2:
+        return [Result("ANOVA", factor, count, np.nan, np.nan, *stats.f_oneway(*samples.values()))]
+    (reference, first), (level, second) = samples.items()
+    estimate, test = second.mean() - first.mean(), stats.ttest_ind(second, first, equal_var=False)
+    return [
+        Result("Welch t", f"{factor}: {level} − {reference}", count, estimate, 100 * estimate / first.mean(), *test)
+    ]
 
 
 def paired(table: pd.DataFrame, factor: str) -> list[Result]:
-    """The last level against the first."""
-    both = table.iloc[:, [0, -1]].dropna().to_numpy()
-    if table.shape[1] < 2 or len(both) < FEWEST or not np.ptp(np.diff(both)):
-        return []
-    change = float(np.diff(both).mean())
-    contrast = f"{factor}: {table.columns[-1]} − {table.columns[0]}"
-    return [
-        Result(
-            "paired t",
-            contrast,
-            len(both),
-            change,
-            100 * change / both[:, 0].mean(),
-            *stats.ttest_rel(both[:, 1], both[:, 0]),
-        )
-    ]
+    """The first level against the last that enough participants share with it."""
+    for last in table.columns[:0:-1]:
+        both = table[[table.columns[0], last]].dropna().to_numpy()
+        if len(both) >= FEWEST and np.ptp(np.diff(both)):
+            change, test = float(np.diff(both).mean()), stats.ttest_rel(both[:, 1], both[:, 0])
+            contrast = f"{factor}: {last} − {table.columns[0]}"
+            return [Result("paired t", contrast, len(both), change, 100 * change / both[:, 0].mean(), *test)]
+    return []
 
 
 def _mean_squares(values: np.ndarray) -> tuple[float, float, float]:
@@ -112,82 +71,54 @@ def _mean_squares(values: np.ndarray) -> tuple[float, float, float]:
     return levels * rows.var(ddof=1), count * columns.var(ddof=1), error
 
 
-def within(rows: pd.DataFrame, factor: str) -> list[Result]:
-    """Compare levels in the same participants; or as independent groups, if no one has two."""
-    table = by_participant(rows, factor)
-    if (table.count(axis=1) < 2).all():
-        return between(rows, factor)
-    complete = table.dropna().to_numpy()
-    results = paired(table, factor)
-    if table.shape[1] > 2 and len(complete) >= FEWEST:
+def _fullest(table: pd.DataFrame) -> pd.DataFrame:
+    """The complete table with the most values, of the levels that most participants have."""
+    by_count = table.count().sort_values(ascending=False, kind="stable").index
+    choices = [table.loc[:, table.columns.isin(by_count[:count])].dropna() for count in range(2, len(by_count) + 1)]
+    return max((one for one in choices if len(one) >= FEWEST), key=lambda one: one.size, default=table.iloc[:0])
+
+
+def within(table: pd.DataFrame, factor: str) -> list[Result]:
+    """Compare levels in the same participants."""
+    results, complete = paired(table, factor), _fullest(table).to_numpy()
+    if len(complete) and complete.shape[1] > 2:
         _, levels, error = _mean_squares(complete)
-        freedom = complete.shape[1] - 1
-        ratio = levels / (error or np.nan)
-        results.append(
-            Result(
-                "repeated-measures ANOVA",
-                factor,
-                len(complete),
-                statistic=ratio,
-                p=stats.f.sf(ratio, freedom, freedom * (len(complete) - 1)),
-            )
-        )
+        ratio, freedom = levels / (error or np.nan), complete.shape[1] - 1
+        p = stats.f.sf(ratio, freedom, freedom * (len(complete) - 1))
+        results.append(Result("repeated-measures ANOVA", factor, len(complete), statistic=ratio, p=p))
     return results
 
 
-def trend(rows: pd.DataFrame, factor: str, mixed: bool) -> list[Result]:
-    """Change with each step of time: Guo 2018's regression of change from the start, and a random-intercept model."""
-    table = by_participant(rows, factor)
+def mean_slope(table: pd.DataFrame, factor: str) -> list[Result]:
+    """Guo 2018's regression of change on the step. Its slope is tested over participants, who are independent."""
     table = table[table.count(axis=1) > 1]
-    if len(table) < FEWEST:
+    if len(table) < FEWEST or table.shape[1] < 3:
         return []
     values = table.to_numpy()
-    person, step = np.nonzero(np.isfinite(values))
-    start = np.nanmean(values[:, 0])
-    results = []
-    change = (values - values[:, :1])[person, step]
-    if table.shape[1] > 2 and len(np.unique(step[np.isfinite(change)])) > 2:
-        line = stats.linregress(step[np.isfinite(change)], change[np.isfinite(change)])
-        results.append(
-            Result(
-                "regression of change",
-                f"per {factor}",
-                len(table),
-                line.slope,
-                100 * line.slope / start,
-                line.slope / (line.stderr or np.nan),
-                line.pvalue,
-            )
-        )
-    if mixed and (scale := np.nanstd(values)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a between-participant variance of 0 is a valid answer
-            try:
-                fit = MixedLM(values[person, step] / scale, np.c_[np.ones(len(step)), step], person).fit()
-            except np.linalg.LinAlgError:
-                return results
-        slope, statistic = fit.fe_params[1] * scale, fit.tvalues[1]
-        p = 2 * stats.t.sf(abs(statistic), len(step) - len(table) - 1)
-        results.append(Result("mixed model", f"per {factor}", len(table), slope, 100 * slope / start, statistic, p))
-    return results
+    steps = np.where(np.isfinite(values), np.arange(values.shape[1]), np.nan)
+    steps -= np.nanmean(steps, axis=1, keepdims=True)
+    slopes = np.nansum(steps * values, axis=1) / np.nansum(steps**2, axis=1)
+    percent = 100 * slopes.mean() / table.iloc[:, 0].mean()
+    test = stats.ttest_1samp(slopes, 0.0) if np.ptp(slopes) > 1e-9 * np.abs(slopes).max() else (np.nan, np.nan)
+    return [Result("regression of change", f"per {factor}", len(table), slopes.mean(), percent, *test)]
 
 
 def bland_altman_sd(table: pd.DataFrame) -> float:
     """The SD of one measurement, from the differences of successive ones in each participant."""
-    differences = np.diff(table.to_numpy(), axis=1)
+    differences = (table - table.ffill(axis=1).shift(axis=1)).to_numpy()
     return float(np.sqrt(np.nanmean(differences**2) / 2)) if np.isfinite(differences).any() else np.nan
 
 
-def reliability(rows: pd.DataFrame, factor: str) -> list[Result]:
-    """The within-participant SD, and the ICC for absolute agreement of single measurements."""
-    table = by_participant(rows, factor).dropna()
-    if len(table) < FEWEST or table.shape[1] < 2:
+def reliability(table: pd.DataFrame, factor: str) -> list[Result]:
+    """The within-participant SD, and the ICC for absolute agreement. Each value must be a single scan's."""
+    repeated, complete = table[table.count(axis=1) > 1], _fullest(table)
+    if len(repeated) < FEWEST:
         return []
-    people, levels, error = _mean_squares(table.to_numpy())
-    count, repeats = table.shape
-    icc = (people - error) / ((people + (repeats - 1) * error + repeats * (levels - error) / count) or np.nan)
-    spread = bland_altman_sd(table)
-    return [
-        Result("Bland-Altman SD", factor, count, spread, 100 * spread / table.to_numpy().mean()),
-        Result("ICC(A,1)", factor, count, icc),
-    ]
+    spread = bland_altman_sd(repeated)
+    results = [Result("Bland-Altman SD", factor, len(repeated), spread, 100 * spread / np.nanmean(repeated))]
+    if len(complete):
+        people, levels, error = _mean_squares(complete.to_numpy())
+        count, repeats = complete.shape
+        icc = (people - error) / ((people + (repeats - 1) * error + repeats * (levels - error) / count) or np.nan)
+        results.append(Result("ICC(A,1)", factor, count, icc))
+    return results

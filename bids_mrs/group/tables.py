@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bids_mrs.io.columns import GROUP_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
+from bids_mrs.group.levels import years_from_first
+from bids_mrs.group.series import name_series
+from bids_mrs.io.columns import EVENT_COLUMNS, GROUP_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.io.names import ENTITY_COLUMNS
 from bids_mrs.io.participants import Traits
 from bids_mrs.io.study import StoredScan
-from bids_mrs.io.text import column_numbers
-from bids_mrs.messages import InputError
+from bids_mrs.io.text import LABEL_LIKE, to_number
+from bids_mrs.messages import WATER, Message
+from bids_mrs.quality.verdict import LARGEST_RELIABLE_ERROR, LARGEST_RELIABLE_PRIOR_SHARE
 from bids_mrs.quantify.constants import TISSUES, ConstantSet
 from bids_mrs.quantify.water import WATER_COLUMNS
-from bids_mrs.settings import Constants
+from bids_mrs.settings import Constants, Settings
 
 QUALITY_FIGURES = (
     *(
@@ -45,38 +49,63 @@ OWN_COLUMNS = {
     *TIMECOURSE_COLUMNS,
     *QUALITY_FIGURES,
     *TISSUES,
-    *("scan", "scheme", "messages", "region", "sequence", "scanner_vendor", "value"),
+    *("scan", "scheme", "messages", "region", "sequence", "scanner_vendor", "value", "time", "step"),
+    *EVENT_COLUMNS,
 }
 OUTLIER_SD = 3.5
-SAME_SETTING = 1.08  # echo times or fields within this factor belong to one sequence
+LABELS = ("series", "model", "metabolite", "measure")
+OF_CONSTANTS = {"relaxation-other-field", "adult-constants"}
 
 
 @dataclass
 class Study:
-    """`long` and `timecourse` carry the columns that identify and describe each row's scan."""
+    """`long`, `timecourse` and `events` carry the columns that identify and describe each row's scan.
+
+    `doubtful_water` names the scans whose water-referenced values are left out.
+    """
 
     scans: pd.DataFrame
     long: pd.DataFrame
     timecourse: pd.DataFrame
+    events: pd.DataFrame
     identity: list[str]
     traits: list[str]
+    doubtful_water: list[str]
+    messages: list[Message]
 
-    def usable(self) -> pd.DataFrame:
-        """The rows of scans that did not fail, without macromolecule and lipid terms or values from doubtful water."""
-        rows = self.long[(self.long.status != "fail") & ~self.long.metabolite.str.match("MM|Mac|Lip|H2O")].copy()
+    @cached_property
+    def is_metabolite(self) -> pd.Series:
+        return ~self.long.metabolite.str.match("MM|Mac|Lip|H2O")
+
+    @cached_property
+    def is_doubted(self) -> pd.Series:
+        """Values that are unreliable for a cause. One that is only small beside its error stays, or means rise."""
+        long = self.long
+        is_imprecise = (long.ratio_tcr_se >= LARGEST_RELIABLE_ERROR * long.ratio_tcr) | (long.ratio_tcr == 0)
+        is_imprecise |= (long.prior_share > LARGEST_RELIABLE_PRIOR_SHARE) | (
+            long.crlb_percent >= 100 * LARGEST_RELIABLE_ERROR
+        )
+        has_none = ~long.reliable.eq(True).groupby([long.scan, long.model]).transform("any")
+        return long.reliable.eq(False) & (has_none | ~is_imprecise)
+
+    def usable(self, with_background: bool = False) -> pd.DataFrame:
+        """The metabolites of scans that did not fail, without doubted values or those from doubtful water."""
+        rows = self.long[
+            (self.long.status != "fail") & (self.is_metabolite | with_background) & ~self.is_doubted
+        ].copy()
         by_water = [name for name in rows if name.startswith((*WATER_COLUMNS, "alpha_group"))]
-        rows.loc[rows.scan.isin(self.doubtful_water()), by_water] = np.nan
+        rows.loc[rows.scan.isin(self.doubtful_water), by_water] = np.nan
         return rows
 
-    def doubtful_water(self) -> list[str]:
-        """The scans that have water, but vouch for no value from it although some ratios are sound."""
-        by_scan = [self.long.scan]
-        has_water = self.long.water_reliable.notna().groupby(by_scan).any()
-        sound, vouched = (self.long[name].eq(True).groupby(by_scan).any() for name in ("reliable", "water_reliable"))
-        return list(has_water.index[has_water & sound & ~vouched])
+    def usable_over_time(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Those rows of a time course whose whole scan's value is usable."""
+        keys = [key for key in ("scan", "model", "metabolite") if key in rows]
+        rows = rows.merge(self.usable()[keys].drop_duplicates().astype(object), on=keys) if len(rows) else rows
+        rows.loc[rows.scan.isin(self.doubtful_water), rows.columns.intersection(WATER_COLUMNS)] = np.nan
+        return rows
 
 
-def build_study(stored: list[StoredScan], traits: list[Traits]) -> Study:
+def build_study(stored: list[StoredScan], traits: list[Traits], settings: Settings) -> Study:
     """`traits` holds each scan's entries in participants.tsv and sessions.tsv."""
     traits = [
         {(f"participant_{key}" if key in OWN_COLUMNS else key): value for key, value in one.items()} for one in traits
@@ -84,36 +113,43 @@ def build_study(stored: list[StoredScan], traits: list[Traits]) -> Study:
     trait_names = list(dict.fromkeys(key for one in traits for key in one))
     scans = pd.DataFrame([_scan_row(scan) | own for scan, own in zip(stored, traits, strict=True)], dtype=object)
     scans[[*QUALITY_FIGURES, *TISSUES]] = scans[[*QUALITY_FIGURES, *TISSUES]].astype(float)
-    scans["region"], scans["sequence"] = _regions(stored), _sequences(stored)
-    scans["series"] = [
-        sequence and ", ".join(filter(None, (region, sequence)))
-        for region, sequence in zip(scans.region.fillna(""), scans.sequence.fillna(""), strict=True)
-    ]
+    for name in trait_names:
+        scans[name] = _without_missing_labels(scans[name])
+    scans["time"] = years_from_first(scans, scans.get("acq_time", pd.Series(None, scans.index, object)))
+    messages = name_series(scans, stored, settings)
     identity = [column for column in ENTITY_COLUMNS.values() if scans[column].notna().any()]
-    carried = scans[
-        [
-            "scan",
-            *ENTITY_COLUMNS.values(),
-            "series",
-            "region",
-            "sequence",
-            "status",
-            "scanner_vendor",
-            *TISSUES,
-            *trait_names,
-        ]
-    ]
+    described = ["series", "region", "sequence", "status", "scanner_vendor", *TISSUES, *trait_names]
+    carried = scans[["scan", *ENTITY_COLUMNS.values(), *described]]
 
-    def stack(rows: list[dict], columns: dict) -> pd.DataFrame:
-        return carried.merge(
-            pd.DataFrame(rows, columns=["scan", *columns]).astype({"scan": object, "metabolite": object}),
-            on="scan",
-        )
+    def stack(table: str, columns: dict) -> pd.DataFrame:
+        rows = [row | {"scan": scan.stem} for scan in stored for row in getattr(scan, table)]
+        own = pd.DataFrame(rows, columns=["scan", *columns]).astype({"scan": object, "metabolite": object})
+        return carried.merge(own, on="scan")
 
-    long = stack([row | {"scan": scan.stem} for scan in stored for row in scan.rows], METABOLITE_COLUMNS)
-    timecourse = stack([row | {"scan": scan.stem} for scan in stored for row in scan.timecourse], TIMECOURSE_COLUMNS)
+    long = stack("rows", METABOLITE_COLUMNS)
     long["alpha_group_normalised"] = _group_normalised(long, scans, stored)
-    return Study(scans, long, timecourse, identity, trait_names)
+    over_time = stack("timecourse", TIMECOURSE_COLUMNS), stack("events", EVENT_COLUMNS)
+    doubtful = [scan.stem for scan in stored if _has_doubtful_water(scan)]
+    return Study(scans, long, *over_time, identity, trait_names, doubtful, messages)
+
+
+def _without_missing_labels(cells: pd.Series) -> pd.Series:
+    """`NA` and `null` can be labels, but among numbers they stand for missing ones."""
+    is_word = cells.map(lambda cell: isinstance(cell, str) and cell.lower() in LABEL_LIKE).astype(bool)
+    others = cells[~is_word].dropna()
+    are_numbers = all(to_number(cell.rstrip("+")) is not None for cell in others)
+    return cells.mask(is_word) if are_numbers and (len(others) or cells.nunique() == 1) else cells
+
+
+def _has_doubtful_water(scan: StoredScan) -> bool:
+    """Unsuited constants scale a whole series alike, and so are no reason to leave a scan out of a comparison."""
+    messages = scan.record["Messages"]
+    vouching = [row["water_reliable"] for row in scan.rows if isinstance(row.get("water_reliable"), bool)]
+    if not vouching:  # the first release had no such column
+        return any(message["Code"] == "water-scale" for message in messages)
+    causes = {message["Code"] for message in messages if WATER in message.get("Doubts", ())}
+    is_sound = any(row["reliable"] is True for row in scan.rows)
+    return is_sound and not any(vouching) and not (causes and causes <= OF_CONSTANTS)
 
 
 def _scan_row(scan: StoredScan) -> dict:
@@ -128,45 +164,6 @@ def _scan_row(scan: StoredScan) -> dict:
         **{name: (record.get("TissueFractions") or {}).get(name) for name in TISSUES},
         "messages": ", ".join(dict.fromkeys(m["Code"] for m in record["Messages"] if m.get("Level") != "info")),
     }
-
-
-def _regions(stored: list[StoredScan]) -> list[str]:
-    """The `voi` entity; else the sidecar's description, where that differs between scans."""
-    described = [
-        str(scan.record.get("Acquisition", {}).get("BodyPartDetails") or "").strip().lower() for scan in stored
-    ]
-    telling = len({text for scan, text in zip(stored, described, strict=True) if text and not scan.entities["voi"]}) > 1
-    return [scan.entities["voi"] or (text if telling else "") for scan, text in zip(stored, described, strict=True)]
-
-
-def _clusters(values: list[float]) -> dict[float, float]:
-    """Each value's nearest common neighbour, so that TE 68 and 69 ms are one sequence, and 68 and 80 are two."""
-    groups: list[list[float]] = []
-    for value in sorted(values):
-        if not groups or value > SAME_SETTING * groups[-1][0]:
-            groups.append([])
-        groups[-1].append(value)
-    return {value: group[len(group) // 2] for group in groups for value in group}
-
-
-def _sequences(stored: list[StoredScan]) -> list[str]:
-    acquisitions = [scan.record["Acquisition"] for scan in stored if scan.rows]
-    echo, field = (_clusters([one[key] for one in acquisitions]) for key in ("EchoTime", "FieldStrength"))
-
-    def name(scan: StoredScan) -> str:
-        own = scan.record["Acquisition"]
-        labels = [f"{key}-{scan.entities[key]}" for key in ("acq", "rec", "echo", "inv") if scan.entities[key]]
-        sequence = f"{scan.record['SchemeName']} {own['Localisation'] or 'PRESS'}"
-        return ", ".join(
-            [
-                *labels,
-                sequence,
-                f"TE {1e3 * echo[own['EchoTime']]:.0f} ms",
-                f"{field[own['FieldStrength']]:.2g} T",
-            ]
-        )
-
-    return [name(scan) if scan.rows else "" for scan in stored]
 
 
 def _group_normalised(long: pd.DataFrame, scans: pd.DataFrame, stored: list[StoredScan]) -> pd.Series:
@@ -207,11 +204,18 @@ def wide_table(study: Study) -> pd.DataFrame:
     )
 
 
+def water_measures(rows: pd.DataFrame) -> list[str]:
+    """`molal` where there are tissue fractions, and `water_scaled` too unless every scan with water has them."""
+    has_fractions = rows.molal.notna()
+    return ["molal"] * bool(has_fractions.any()) + ["water_scaled"] * bool(
+        (rows.water_scaled.notna() & ~has_fractions).any()
+    )
+
+
 def features(rows: pd.DataFrame, *keys: str) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:
     """Each measure of each metabolite, as rows with a `value` column, and the labels that name it."""
     for labels, own in rows.groupby([*keys, "model", "metabolite"], sort=False):
-        water = "molal" if own.molal.notna().any() else "water_scaled"
-        for measure in ("ratio_tcr", "area_ratio_cr", water):
+        for measure in ("ratio_tcr", "area_ratio_cr", *water_measures(own)):
             valued = own.assign(value=own[measure].astype(float)).dropna(subset="value")
             if valued.value.nunique() > 1:
                 yield (
@@ -222,17 +226,3 @@ def features(rows: pd.DataFrame, *keys: str) -> Iterator[tuple[dict[str, str], p
 
 def none_for_missing(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype(object).where(table.notna(), None)
-
-
-def as_covariate(values: pd.Series) -> pd.Series:
-    """Numbers if the column holds several; else categories. A column that is mostly numbers must be all numbers."""
-    cells = [{str(values.name): None if pd.isna(value) else value} for value in values]
-    try:
-        numbers = pd.Series(
-            column_numbers(cells, str(values.name), "participants.tsv"), values.index, float, values.name
-        )
-    except InputError:
-        if values.dropna().str.fullmatch(r"[-+]?[\d.,]+").mean() > 0.5:
-            raise
-        return values
-    return numbers if numbers.nunique() > 3 and values.name != "group" else values

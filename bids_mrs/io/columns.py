@@ -60,6 +60,13 @@ TIMECOURSE_COLUMNS = {
     "duration_s": _column("The acquisition time in the window.", "s"),
     "transients": _column("Transients averaged."),
 } | {name: METABOLITE_COLUMNS[name] for name in _OVER_TIME}
+EVENT_COLUMNS = {
+    "trial_type": _column("The kind of event."),
+    "metabolite": METABOLITE_COLUMNS["metabolite"],
+    "change_percent": _column("The metabolite's change at full response, over its amount at rest.", "%"),
+    "change_percent_se": _column("Standard error of change_percent.", "%"),
+    "linewidth_change_hz": _column("The change of all lines' width at full response, which was allowed for.", "Hz"),
+}
 GROUP_COLUMNS = {
     "participant_id": _column("The participant."),
     "session_id": _column("The session."),
@@ -84,10 +91,21 @@ SUMMARY_COLUMNS = {
     "mean": _column("Mean over participants."),
     "sd": _column("SD between participants."),
     "cv_percent": _column("SD over mean.", "%"),
-    "test": _column("The test or estimator. All tests are two-sided."),
+    "test": _column("model for the study's model; else a classical test or estimator. All tests are two-sided."),
+    "term": _column("The model's term: a column, session, or an interaction such as group:session."),
+    "se": _column("Standard error of the estimate."),
+    "df": _column("Degrees of freedom of t, or of F's denominator (Satterthwaite)."),
+    "ci_low": _column("Lower end of the estimate's 95% interval."),
+    "ci_high": _column("Upper end of the estimate's 95% interval."),
+    "formula": _column("The model that was fitted."),
+    "scan": _column("The scan's name."),
+    "left_out_of": _column("What the scan was left out of."),
+    "reason": _column("Why."),
     "contrast": _column("What is compared."),
     "estimate": _column("The difference, slope, SD or ICC; in the measure's units."),
-    "percent": _column("The estimate over the first level's mean; for an SD, over the overall mean.", "%"),
+    "percent": _column(
+        "The estimate over the overall mean; for a classical test or a trend, over the first level's.", "%"
+    ),
     "statistic": _column("t or F."),
     "p": _column("The uncorrected p value."),
     "p_fdr": _column("p after Benjamini-Hochberg correction over metabolites."),

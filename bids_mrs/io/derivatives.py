@@ -14,7 +14,7 @@ FORMAT_VERSION = 1
 SOFTWARE = {"Name": "bids-mrs", "Version": __version__}
 # BIDS has no rules yet for MRS derivatives or for reports.
 IGNORED = (
-    *("sub-*/**/mrs/*_desc-*", "*_metabolites.*", "*_transients.*", "*_timecourse.*", "*_qc.*"),
+    *("sub-*/**/mrs/*_desc-*", "*_metabolites.*", "*_transients.*", "*_timecourse.*", "*_effects.*", "*_qc.*"),
     *("/sub-*.html", "figures", "/group_*"),
 )
 

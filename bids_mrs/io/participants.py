@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_mrs.io.metabolite_names import known_name
+from bids_mrs.io.names import stem_of
 from bids_mrs.io.text import column_numbers, read_json, read_table, to_number
 from bids_mrs.messages import InputError
 
@@ -14,6 +15,7 @@ log = logging.getLogger("bids_mrs")
 
 Traits = dict[str, str | None]
 
+NEVER_NULL = ("species", "sex", "age", "handedness", "acq_time")
 INFANT_YEARS = 2.0
 YEARS_PER_UNIT = {"day": 1 / 365.25, "week": 7 / 365.25, "month": 1 / 12}
 
@@ -27,7 +29,11 @@ class Event:
 
 def _keyed(path: Path, column: str, prefix: str) -> dict[str, Traits]:
     table: dict[str, Traits] = {}
-    for row in read_table(path, (column,)) if path.exists() or path.is_symlink() else []:
+    for row in (
+        read_table(path, (column,), lambda name: name not in (column, *NEVER_NULL))
+        if path.exists() or path.is_symlink()
+        else []
+    ):
         key = prefix + re.sub(f"^{prefix}", "", row.pop(column) or "", flags=re.I)
         if key != prefix and table.setdefault(key, row) != row:
             raise InputError(f"{path} has two different rows for {key}. Keep one.")
@@ -40,6 +46,15 @@ def read_participants(root: Path) -> dict[str, Traits]:
 
 def read_sessions(root: Path, participant: str) -> dict[str, Traits]:
     return _keyed(root / participant / f"{participant}_sessions.tsv", "session_id", "ses-")
+
+
+def acquisition_times(root: Path, participant: str, session: str | None) -> dict[str, str]:
+    """`acq_time` of each file in a session's scans.tsv, by its name without the suffix."""
+    parts = [participant, *filter(None, [session])]
+    with contextlib.suppress(InputError):
+        rows = read_table(root.joinpath(*parts, f"{'_'.join(parts)}_scans.tsv"), ("filename", "acq_time"))
+        return {stem_of(Path(row["filename"])): row["acq_time"] for row in rows if row["filename"] and row["acq_time"]}
+    return {}
 
 
 def traits_in_session(participant: Traits, session: Traits) -> Traits:
@@ -73,7 +88,7 @@ def read_events(path: Path) -> list[Event]:
     return [
         Event(onset, duration, name or "event")
         for onset, duration, name in zip(onsets, durations, names, strict=True)
-        if onset is not None and duration
+        if onset is not None and duration is not None
     ]
 
 

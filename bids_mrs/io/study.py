@@ -13,7 +13,8 @@ from bids_mrs.io.text import read_text
 from bids_mrs.messages import InputError, Message
 from bids_mrs.spectrum import Array, Axes
 
-TEXT_COLUMNS = ("metabolite", "model", "analysis", "window")
+NEEDED_COLUMNS = {"metabolite", "model", "amplitude", "ratio_tcr"}
+TEXT_COLUMNS = ("metabolite", "model", "analysis", "window", "trial_type")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class StoredScan:
     record: dict[str, Any]
     rows: list[dict[str, Any]]
     timecourse: list[dict[str, Any]]
+    events: list[dict[str, Any]]
 
     def spectrum(self, name: str) -> tuple[Array, Axes] | None:
         """One of the scan's spectra, per unit of total creatine."""
@@ -55,21 +57,23 @@ def read_study(
             record = read_record(path)
             processed = record["Status"] != "error"
             rows = _read_rows(path.with_name(f"{stem}_metabolites.tsv")) if processed else []
-            over_time = path.with_name(f"{stem}_timecourse.tsv")
+            over_time, effects = (path.with_name(f"{stem}_{name}.tsv") for name in ("timecourse", "effects"))
             timecourse = _read_rows(over_time) if processed and over_time.exists() else []
+            events = _read_rows(effects, {"metabolite", "change_percent"}) if processed and effects.exists() else []
         except InputError as error:
             text = str(error).replace(f"{output}/", "")
             messages.append(Message("unreadable-derivative", f"{stem} is left out. {text}"))
-            record, rows, timecourse = (
+            record, rows, timecourse, events = (
                 {"Status": "error", "Messages": [{"Code": error.code, "Message": text, "Level": "error"}]},
                 [],
                 [],
+                [],
             )
-        scans.append(StoredScan(stem, path.parent, entities, record, rows, timecourse))
+        scans.append(StoredScan(stem, path.parent, entities, record, rows, timecourse, events))
     return scans, messages
 
 
-def _read_rows(path: Path) -> list[dict[str, Any]]:
+def _read_rows(path: Path, needed: set[str] = NEEDED_COLUMNS) -> list[dict[str, Any]]:
     def value(column: str, text: str) -> Any:
         if column in TEXT_COLUMNS:
             return text
@@ -78,7 +82,7 @@ def _read_rows(path: Path) -> list[dict[str, Any]]:
     text = read_text(path)
     try:
         header, *lines = csv.reader(io.StringIO(text), delimiter="\t", quoting=csv.QUOTE_NONE)
-        if not {"metabolite", "model", "amplitude", "ratio_tcr"} <= set(header):
+        if not needed <= set(header):
             raise ValueError("columns are missing")
         return [
             {column: value(column, cell) for column, cell in zip(header, line, strict=True)} for line in lines if line

@@ -8,6 +8,7 @@ import math
 import re
 import tomllib
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from bids_mrs.messages import InputError
 
 MOST_TEXT_BYTES = 64 * 2**20
 DEEPEST_NESTING = 32
-MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
+LABEL_LIKE = {"na", "null"}  # missing values in R and in databases, but also North America and a knockout
+MISSING = {"", "n/a", "nan", "#n/a", *LABEL_LIKE}
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -97,8 +99,13 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. Correct it; text needs straight quotes.") from None
 
 
-def read_table(path: Path, required: tuple[str, ...]) -> list[dict[str, str | None]]:
-    """Rows of a table, with None for missing values. Titles above the header and empty rows are skipped."""
+def read_table(
+    path: Path, required: tuple[str, ...], holds_labels: Callable[[str], bool] = lambda _: False
+) -> list[dict[str, str | None]]:
+    """Rows of a table, with None for missing values. Titles above the header and empty rows are skipped.
+
+    `holds_labels` tells by a column's name whether `NA` and `null` are to be kept in it.
+    """
     lines = read_text(path).split("\n")
     for start, line in enumerate(lines[:20]):
         for delimiter in "\t;,":
@@ -106,14 +113,17 @@ def read_table(path: Path, required: tuple[str, ...]) -> list[dict[str, str | No
             # A required column is recognised in any case, and with spaces for underscores.
             names = [key if (key := n.lower().replace(" ", "_")) in required else n for n in names]
             if set(required) <= set(names):
-                return _rows(path, names, "\n".join(lines[start + 1 :]), delimiter, start + 1)
+                return _rows(path, names, "\n".join(lines[start + 1 :]), delimiter, start + 1, holds_labels)
     raise InputError(f"{path} has no header with the columns {', '.join(required)}. Add them, parted by tabs.")
 
 
-def _rows(path: Path, names: list[str], body: str, delimiter: str, offset: int) -> list[dict[str, str | None]]:
+def _rows(
+    path: Path, names: list[str], body: str, delimiter: str, offset: int, holds_labels: Callable[[str], bool]
+) -> list[dict[str, str | None]]:
     if repeated := sorted({name for name in names if name and names.count(name) > 1}):
         raise InputError(f"{path} has the column '{repeated[0]}' twice. Rename one.")
     rows = []
+    missing = {name: MISSING - LABEL_LIKE if holds_labels(name.lower()) else MISSING for name in names}
     reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
         for raw in reader:
@@ -122,7 +132,7 @@ def _rows(path: Path, names: list[str], body: str, delimiter: str, offset: int) 
                 raise csv.Error(f"its values do not match the {len(names)} columns")
             if any(cells) and not cells[0].startswith("# "):
                 pairs = zip(names, cells + [""] * len(names), strict=False)
-                rows.append({name: None if cell.lower() in MISSING else cell for name, cell in pairs if name})
+                rows.append({name: None if cell.lower() in missing[name] else cell for name, cell in pairs if name})
     except csv.Error as error:
         raise InputError(f"{path}, line {offset + reader.line_num}: {error}. Correct the line.") from None
     return rows

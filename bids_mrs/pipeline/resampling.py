@@ -42,7 +42,7 @@ def time_windows(
         for name in settings.timecourse
         for number, (start, stop) in enumerate(spans.get(name, []), start=1)
     ]
-    if events and step_s:
+    if step_s and (events := [event for event in events if event.duration_s]):
         time_s = (places + 0.5) * step_s
         during: dict[str, Array] = {}
         for event in events:

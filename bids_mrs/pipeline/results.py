@@ -14,6 +14,7 @@ from bids_mrs.io.metadata import LoadedScan
 from bids_mrs.io.participants import Event, read_calibration
 from bids_mrs.messages import WATER, Message, status_of
 from bids_mrs.pipeline.analysis import Analysis, linewidth_hz
+from bids_mrs.pipeline.events import event_effects
 from bids_mrs.pipeline.resampling import bootstrap_errors, timecourse
 from bids_mrs.pipeline.tissue import Tissue
 from bids_mrs.preprocess.layout.detect import describe
@@ -33,6 +34,7 @@ WATER_AGREEMENT = 0.15
 class Results:
     rows: list[Row]
     timecourse: list[Row]
+    effects: list[Row]
     references: References
     record: dict[str, Any]
 
@@ -65,6 +67,7 @@ def quantify(
     rows = [row for model in models for row in table_rows(analysis.fits[model].estimates, references)]
     errors, bootstrap_messages = bootstrap_errors(analysis, settings)
     over_time, time_messages = timecourse(analysis, references, settings, events, _step_s(scan.acquisition))
+    effects, event_messages = event_effects(prepared, analysis.own_fit, events, _step_s(scan.acquisition), settings)
 
     figures = measure(prepared, analysis.fits, analysis.own_fit, linewidth_hz(analysis.fits["peaks"]))
     scheme_known = prepared.lobes_ppm is not None or settings.scheme not in (None, "mega")
@@ -92,13 +95,14 @@ def quantify(
         *messages,
         *bootstrap_messages,
         *time_messages,
+        *event_messages,
     ]
     for row in rows:
         row["ratio_tcr_bootstrap_se"] = errors.get((row["model"], row["metabolite"]))
         row["reliable"] = is_reliable(row, messages)
         row["water_reliable"] = is_water_reliable(row, messages)
     record = base_record(messages) | _description(loaded, analysis, tissue, figures | repaired, settings)
-    return Results(rows, over_time, references, record)
+    return Results(rows, over_time, effects, references, record)
 
 
 def _step_s(acquisition: Acquisition) -> float | None:

@@ -55,12 +55,12 @@ def group_report(
         labels=labels,
         figures=QUALITY_COLUMNS,
         scans=scans.to_dict("records"),
-        regions=_as_table(tables["statistics"][tables["statistics"].contrast.astype(str).str.startswith("region")]),
+        regions=_as_table(tables["statistics"][tables["statistics"].contrast.astype(str).str.contains("region")]),
     )
 
 
 def _as_table(frame: pd.DataFrame, without: tuple[str, ...] = ()) -> tuple[list[str], list[list[Any]]] | None:
-    frame = frame.drop(columns=list(without))
+    frame = frame.drop(columns=list(without)).dropna(axis=1, how="all")
     return (list(frame.columns), none_for_missing(frame).to_numpy().tolist()) if len(frame) else None
 
 
@@ -89,6 +89,7 @@ def _series_section(
             return _as_table(table[table.metabolite.isin(shown) & (table.model == model)], ("series", "model"))
         return _as_table(table, ("series",))
 
+    tests = tables["statistics"].query("series == @name and model == @model")
     harmonised = bool(site) and rows.ratio_tcr_harmonised.notna().any()
     return {
         "name": name,
@@ -101,7 +102,7 @@ def _series_section(
         else [],
         "overlap": _overlap([voxels[stem] for stem in kept.scan if stem in voxels]),
         "tables": {key: own(key) for key in ("summary", "variance", "statistics", "protocol")},
-        "methods": methods_paragraph(records) + _group_methods(harmonised, design, own("statistics") is not None),
+        "methods": methods_paragraph(records) + _group_methods(harmonised, design, tests),
         "checklist": checklist(records, len(scans) - len(kept)),
     }
 
@@ -168,12 +169,23 @@ def _overlap(voxels: list[Array]) -> tuple[str, int] | None:
     return overlap_image(template()[0], voxels), len(voxels)
 
 
-def _group_methods(harmonised: bool, design: dict[str, Any], tested: bool) -> str:
-    text = " Scans that failed quality control were excluded."
+def _group_methods(harmonised: bool, design: dict[str, Any], tests: pd.DataFrame) -> str:
+    text = (
+        " Scans that failed quality control were excluded, as were values in doubt for a cause other than their size."
+    )
     if harmonised:
         keeping = f", preserving the effects of {', '.join(design['Covariates'])}" if design["Covariates"] else ""
         text += f" Values were harmonised over sites with ComBat (Johnson 2007, Fortin 2018){keeping}."
-    if tested:
+    for formula in tests.formula[tests.test == "model"].value_counts().index[:1]:
+        fixed, is_mixed = formula.removesuffix(" + (1 | participant)"), formula.endswith("participant)")
+        text += f" Each measure was fitted by a linear model with the fixed effects {fixed}"
+        text += (
+            " and a random intercept for each participant, by REML, with standard errors after Kenward and Roger 1997 "
+            "and degrees of freedom after Satterthwaite 1946."
+            if is_mixed
+            else "."
+        )
+    if len(tests):
         text += (
             " Tests were two-sided, on unharmonised values, "
             "and corrected over metabolites for the false discovery rate (Benjamini 1995)."

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +12,18 @@ import pandas as pd
 from bids_mrs.editing import SCHEMES
 from bids_mrs.fit.learning import learn_macromolecules
 from bids_mrs.group.audit import lookalike_labels, protocol_audit, uneven_exclusions
+from bids_mrs.group.design import Design, find_design
+from bids_mrs.group.exclusions import exclusions, quality_differences
 from bids_mrs.group.harmonise import harmonise, variance_table
-from bids_mrs.group.statistics import duration_table, statistics_table, summary_table
+from bids_mrs.group.statistics import statistics_table
+from bids_mrs.group.summaries import duration_table, summary_table
 from bids_mrs.group.tables import QUALITY_FIGURES, Study, build_study, flag_outliers, none_for_missing, wide_table
 from bids_mrs.io.basis_files import write_basis
-from bids_mrs.io.columns import GROUP_COLUMNS, METABOLITE_COLUMNS, SUMMARY_COLUMNS, TIMECOURSE_COLUMNS
+from bids_mrs.io.columns import EVENT_COLUMNS, GROUP_COLUMNS, METABOLITE_COLUMNS, SUMMARY_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.io.derivatives import FORMAT_VERSION, SOFTWARE, Bundle
 from bids_mrs.io.images import read_volume
-from bids_mrs.io.names import bids_uri
-from bids_mrs.io.participants import Traits, read_participants, read_sessions, traits_in_session
+from bids_mrs.io.names import bids_uri, entities_of, stem_of
+from bids_mrs.io.participants import Traits, acquisition_times, read_participants, read_sessions, traits_in_session
 from bids_mrs.io.study import StoredScan, read_study
 from bids_mrs.messages import InputError, Message
 from bids_mrs.quantify.constants import TISSUES
@@ -32,7 +35,11 @@ MOST_REGISTRATIONS = 12  # for the picture of voxel overlap, where segmentation 
 FEWEST_TO_LEARN_FROM = 3
 OPTIONAL_OUTPUTS = (
     "group_report.html",
-    *(f"group_{name}.{ending}" for name in ("variance", "timecourse", "duration") for ending in ("tsv", "json")),
+    *(
+        f"group_{name}.{ending}"
+        for name in ("variance", "timecourse", "duration", "effects")
+        for ending in ("tsv", "json")
+    ),
 )
 
 
@@ -42,19 +49,25 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     stored, messages = read_study(output, settings.participant_label, settings.session_label)
     if not any(scan.rows for scan in stored):
         raise InputError(f"{output} holds no processed scan. Run the participant level first.")
-    study = build_study(stored, _traits(root, stored, messages))
-    site, group, covariates = _design(study, settings)
+    study = build_study(stored, _traits(root, stored, messages), settings)
+    design = find_design(study, settings)
+    site, group = design.site, design.groups
 
     tables = {}
     tables["protocol"], audit_messages = protocol_audit(study, stored, site)
-    messages += audit_messages
+    tables["exclusions"], left_out = exclusions(study, design, _unprocessed(root, stored, settings))
+    messages += [*study.messages, *design.messages, *audit_messages, *left_out]
     for column in filter(None, (group, site)):
         messages += uneven_exclusions(study.scans, column) + lookalike_labels(study.scans, column)
+    messages += quality_differences(study, group) if group else []
     study.long["outlier"] = flag_outliers(study.long, site)
     if site:
-        messages += harmonise(study, site, covariates)
+        messages += harmonise(study, site, design.covariates)
         tables["variance"] = variance_table(study, site)
-    tables |= {"summary": summary_table(study, group), "statistics": statistics_table(study, group, site)}
+    tables |= {"summary": summary_table(study, group), "statistics": statistics_table(study, design)}
+    messages += _untested(tables["statistics"], design)
+    if len(study.events):
+        tables["effects"] = study.events[[*study.identity, "series", "status", *EVENT_COLUMNS, *study.traits]]
     if len(study.timecourse):
         tables["timecourse"] = study.timecourse[
             [*study.identity, "series", "status", *TIMECOURSE_COLUMNS, *study.traits]
@@ -69,12 +82,14 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     if settings.learn_macromolecules:
         messages += _learn(study, stored, output)
 
-    design = {"SiteColumn": site, "GroupColumn": group, "Covariates": covariates}
-    bundle = _bundle(output, tables, stored, design, messages)
+    columns = {"SiteColumn": site, "GroupColumn": design.group, "Covariates": design.covariates}
+    bundle = _bundle(output, tables, stored, columns | {"Formula": settings.formula}, messages)
     if not settings.no_reports:
         from bids_mrs.report.group import group_report
 
-        report = group_report(study, stored, tables, _template_voxels(root, stored), design, messages)
+        report = group_report(
+            study, stored, tables, _template_voxels(root, stored), columns | {"GroupColumn": group}, messages
+        )
         bundle.add(output / "group_report.html", report)
     bundle.write()
     for name in OPTIONAL_OUTPUTS:  # those of an earlier run would contradict this one
@@ -91,39 +106,39 @@ def _traits(root: Path, stored: list[StoredScan], messages: list[Message]) -> li
     unlisted = sorted({str(scan.entities["participant_id"]) for scan in stored} - set(participants))
     if participants and unlisted:
         messages.append(Message("participant-unlisted", f"participants.tsv has no row for {', '.join(unlisted[:10])}."))
-    traits = []
+    traits, times = [], cache(partial(acquisition_times, root))
     for scan in stored:
         participant = str(scan.entities["participant_id"])
         own, session = (
             participants.get(participant, {}),
             sessions(participant).get(str(scan.entities["session_id"]), {}),
         )
-        traits.append(traits_in_session(own, session))
+        acquired = times(participant, scan.entities["session_id"]).get(scan.stem)
+        traits.append(traits_in_session(own, session) | ({"acq_time": acquired} if acquired else {}))
     return traits
 
 
-def _design(study: Study, settings: Settings) -> tuple[str | None, str | None, list[str]]:
-    """The site column, the group column and the covariates: as named, else as usually called."""
+def _unprocessed(root: Path, stored: list[StoredScan], settings: Settings) -> list[str]:
+    """The dataset's scans of the chosen participants and sessions that left no record."""
+    known = {scan.stem for scan in stored}
+    known |= {stem_of(Path(source)) for scan in stored for source in scan.record.get("Sources", ())}
+    wanted = {"sub": settings.participant_label, "ses": settings.session_label, "nuc": ("1H",)}
+    paths = sorted(path for folder in ("sub-*", "sub-*/ses-*") for path in root.glob(f"{folder}/mrs/sub-*_svs.nii*"))
+    return [
+        stem_of(path)
+        for path in paths
+        if stem_of(path) not in known
+        and all(not labels or entities_of(path).get(key, "1H") in labels for key, labels in wanted.items())
+    ]
 
-    def find(name: str, required: bool) -> str | None:
-        spellings = (name.lower(), f"participant_{name.lower()}")
-        found = next((column for column in study.traits if column.lower() in spellings), None)
-        if required and found is None:
-            raise InputError(
-                f"participants.tsv and sessions.tsv have no column '{name}'. They have: "
-                f"{', '.join(study.traits) or 'none'}."
-            )
-        return found if found and study.scans[found].notna().any() else None
 
-    site = find(settings.site_column or "site", bool(settings.site_column))
-    group = find(settings.group_column or "group", bool(settings.group_column))
-    if settings.covariates is None:
-        usual = [
-            column for name in ("age", "sex") if (column := find(name, False)) and study.scans[column].notna().all()
-        ]
-        return site, group, [column for column in (group, *usual) if column and column != site]
-    named = (find(name, True) for name in settings.covariates if name.lower() != "none")
-    return site, group, list(dict.fromkeys(column for column in named if column and column != site))
+def _untested(statistics: pd.DataFrame, design: Design) -> list[Message]:
+    refused = statistics[statistics.test.str.startswith("not tested")].drop_duplicates(["series", "term", "test"])
+    messages = [Message("not-tested", f"{row.series}: {row.term} was {row.test}.") for row in refused.itertuples()]
+    if design.group and not statistics.term.eq(design.group).any() and design.formula is None:
+        text = f"{design.group} was not tested: that takes two levels, and more participants than the model has terms."
+        messages.append(Message("not-tested", text))
+    return messages
 
 
 def _bundle(
@@ -133,7 +148,7 @@ def _bundle(
     design: dict[str, Any],
     messages: list[Message],
 ) -> Bundle:
-    bundle, known = Bundle(), SUMMARY_COLUMNS | TIMECOURSE_COLUMNS | METABOLITE_COLUMNS | GROUP_COLUMNS
+    bundle, known = Bundle(), SUMMARY_COLUMNS | EVENT_COLUMNS | TIMECOURSE_COLUMNS | METABOLITE_COLUMNS | GROUP_COLUMNS
     known |= {name: {"Description": "As in each scan's quality record."} for name in QUALITY_FIGURES}
     shared = {
         "Messages": [message.as_record() for message in messages],
@@ -145,6 +160,7 @@ def _bundle(
         ending = {
             "qc": "qc.json",
             "protocol": "qc.json",
+            "exclusions": "qc.json",
             "timecourse": "timecourse.tsv",
             "duration": "timecourse.tsv",
         }.get(name, "metabolites.tsv")

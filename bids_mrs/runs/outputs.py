@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bids_mrs.anatomy.volume import full_mask
-from bids_mrs.io.columns import METABOLITE_COLUMNS, TIMECOURSE_COLUMNS, TRANSIENT_COLUMNS
+from bids_mrs.io.columns import EVENT_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS, TRANSIENT_COLUMNS
 from bids_mrs.io.derivatives import FORMAT_VERSION, SOFTWARE, Bundle
 from bids_mrs.io.images import volume_bytes
 from bids_mrs.io.metadata import axes_fields
@@ -57,6 +57,8 @@ def bundle_outputs(
     )
     if results.timecourse:
         bundle.add_table(folder / f"{stem}_timecourse.tsv", TIMECOURSE_COLUMNS, results.timecourse, provenance)
+    if results.effects:
+        bundle.add_table(folder / f"{stem}_effects.tsv", EVENT_COLUMNS, results.effects, provenance)
     grid = tissue.t1w or (tissue.maps and tissue.maps["GM"])
     if grid and tissue.voxel is not None:
         name = with_entities(stem, ANAT_ENTITIES, label=entities_of(Path(stem)).get("voi", "voi"))

@@ -44,7 +44,7 @@ def read_requests(table: Path) -> tuple[list[Request], list[str]]:
     """The requests, and the columns that were ignored. Paths in the table start at its folder."""
     known = [field.name for field in fields(Request)]
     requests, ignored = [], {}
-    for row in read_table(table, ("source", "subject")):
+    for row in read_table(table, ("source", "subject"), lambda name: name in ("site", "group")):
         values: dict[str, Any] = {re.sub("[ -]", "_", key.lower()): value for key, value in row.items()}
         for unknown in [key for key in values if key not in known]:
             if (meant := difflib.get_close_matches(unknown, known, 1, MISSPELT_FROM)) and meant[0] not in values:
