@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from benchmarks.common import AXES_3T
 from bids_mrs.cli.options import read_config
 from bids_mrs.editing import interpret, parse_order
-from bids_mrs.io import bruker
 from bids_mrs.io.atomic import cell
 from bids_mrs.io.basis_files import read_basis_files
 from bids_mrs.io.lcmodel import basis_text
@@ -20,9 +19,10 @@ from bids_mrs.io.metadata import load_scan
 from bids_mrs.io.nifti_mrs import mrs_bytes
 from bids_mrs.io.participants import read_calibration, read_events, read_participants
 from bids_mrs.io.pulse_files import read_pulse
+from bids_mrs.io.scanners import bruker
 from bids_mrs.io.text import column_numbers, read_table
 from bids_mrs.messages import InputError
-from bids_mrs.tools.convert import read_requests
+from bids_mrs.tools.requests import read_requests
 
 AXES = AXES_3T.resized(256)
 FID = np.exp((-30 - 1300j) * AXES.time_s)

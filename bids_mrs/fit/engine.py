@@ -20,6 +20,8 @@ CHANGED_SHIM_HZ = 3.0  # at 3 T
 # The data choose among these multiples of the usual doubt about the background, whose logarithm has this SD.
 BACKGROUND_SCALES = np.geomspace(0.1, 2.0, 10)
 BACKGROUND_LOG_SD = 1.0
+# A metabolite that lies further than this from its prior is no usual one, as in a phantom: the prior gives way.
+MOST_PRIOR_SDS = 4.0
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,10 @@ class Engine:
             for prior in component.priors:
                 of = np.isin(names, prior.of)
                 sd = prior.sd * max(amplitudes[of].sum(), prior.floor * scale)
-                rows.append(((names == component.name) - prior.ratio * of) / sd)
+                row = (names == component.name) - prior.ratio * of
+                if component.basis_index is not None:
+                    sd = max(sd, abs(row @ amplitudes) / MOST_PRIOR_SDS)
+                rows.append(row / sd)
         self.priors = np.array(rows).reshape(-1, len(names))
 
     def _reweigh(self, state: State) -> None:

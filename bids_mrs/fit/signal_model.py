@@ -19,6 +19,7 @@ RIPPLE_SD = 0.15
 LORENTZIAN = "Lorentzian width"
 T2_GAP_DOUBT = 0.4  # the SD of the tabulated gap between water's width and creatine's, over that gap
 SHIM_DOUBT = 0.05  # and of water's width, over itself
+MOST_NATURAL_SHARE = 0.3  # of the linewidth; narrow lines, as in a phantom, show a longer T2 than the brain's
 MOST_T2_SHARE = 0.5  # of water's width; a phantom's narrow water leaves no room for the brain's gap
 # The doubts about a sequence do not span every real one. What they miss is about this share of what they allow, as
 # found on the tuning part of benchmarks/bench.py. A basis without doubts, such as a user's, is trusted to 2%.
@@ -63,7 +64,7 @@ class SignalModel:
         )
         self.from_basis = np.flatnonzero([component.basis_index is not None for component in components])
         self.parameters: list[Parameter] = []
-        self.shared = self._shared_functions(basis.linewidth_hz, spectra.water_width_hz)
+        self.shared = self._shared_functions(width_hz, basis.linewidth_hz, spectra.water_width_hz)
         self.ripples = self._ripples(width_hz)
         self.shared_count = len(self.parameters)
         names = [component.name for component in components]
@@ -81,15 +82,18 @@ class SignalModel:
             self.tilt = 1j * (axes.ppm[self.band] - PHASE_PIVOT_PPM)
             self.parameters.append(Parameter("first-order phase", np.radians(4.0), -0.7, 0.7))
 
-    def _shared_functions(self, basis_width_hz: float, water_width_hz: float | None) -> Array:
+    def _shared_functions(self, width_hz: float, basis_width_hz: float, water_width_hz: float | None) -> Array:
         t, scale, mhz = self.axes.time_s, self.axes.width_scale, self.axes.frequency_mhz
         lineshape = self.model.lineshape
         functions: dict[Parameter, Array] = {Parameter("shift", np.inf, -0.08 * mhz, 0.08 * mhz): 2j * np.pi * t}
-        if lineshape != "gaussian":
-            width = Parameter(LORENTZIAN, np.inf, -basis_width_hz, 30 * scale, False)
+        natural_hz = _natural_width_hz(width_hz, self.axes) - basis_width_hz
+        if lineshape == "gaussian":  # that is the shim's shape: background would take the wings that T2 gives
+            functions[Parameter("T2 decay", 1e-3, -np.inf, np.inf, False, expected=natural_hz)] = -np.pi * t
+        else:
+            width = Parameter(LORENTZIAN, np.inf, natural_hz, 30 * scale, False)
             if water_width_hz is not None and self.model.adaptive:
                 expected_hz, sd_hz = _width_from_water(water_width_hz, self.axes)
-                width = replace(width, sd=sd_hz, expected=expected_hz - basis_width_hz)
+                width = replace(width, low=-basis_width_hz, sd=sd_hz, expected=expected_hz - basis_width_hz)
             functions[width] = -np.pi * t
         if lineshape != "lorentzian":
             functions[Parameter("Gaussian width²", np.inf, 0.0, (30 * scale) ** 2, False)] = -GAUSSIAN * t**2
@@ -249,6 +253,11 @@ class SignalModel:
         if self.tilt is not None:
             slopes.append((amplitudes @ at.columns * self.tilt)[:, None])
         return np.concatenate(slopes, axis=1)
+
+
+def _natural_width_hz(width_hz: float, axes: Axes) -> float:
+    """The Lorentzian width that creatine's T2 alone gives: no shim takes it away."""
+    return float(min(1 / (np.pi * tabulated_times("Cr", axes.field_t)[1]), MOST_NATURAL_SHARE * width_hz))
 
 
 def _width_from_water(water_width_hz: float, axes: Axes) -> tuple[float, float]:

@@ -88,7 +88,7 @@ def _disagreement(chosen: Fit, own: Fit) -> list[Message]:
     messages = []
     for name in MOST_DISAGREEMENT.keys() & chosen.estimates.keys() & own.estimates.keys():
         theirs, ours = chosen.estimates[name], own.estimates[name]
-        if abs(theirs.ratio_tcr - ours.ratio_tcr) > MOST_DISAGREEMENT[name] * ours.ratio_tcr + ours.ratio_tcr_se:
+        if abs(theirs.ratio_tcr - ours.ratio_tcr) > max(MOST_DISAGREEMENT[name] * ours.ratio_tcr, ours.ratio_tcr_se):
             text = (
                 f"{name}/tCr is {theirs.ratio_tcr:.3g} by this model, but {ours.ratio_tcr:.3g} by the default one, "
                 "which has more room for the lineshape and the background. Prefer --lcm-model default."
