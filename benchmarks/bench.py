@@ -20,7 +20,8 @@ from bids_mrs.simulate.spins import BRAIN_METABOLITES
 from bids_mrs.simulate.synthetic import Recipe, macromolecule_signal
 from bids_mrs.spectrum import Acquisition, Array, Axes, Scan, gaussian_decay, resample, to_fid, to_spectrum
 
-HELD_BACK = 100_000
+PART = 100_000  # seeds that share a set of sequences
+HELD_BACK = 2 * PART
 SEQUENCES = 16  # in each part: every pair of pulses at every flip angle
 EDITING_PULSES = ("sampleEditPulse.pta", "sl_univ_pulse.pta")
 REFOCUSING_PULSES = ("sampleRefocPulse.pta", "univ_eddenrefo.pta")
@@ -95,7 +96,7 @@ def draw(
 ) -> Drawn:
     """The factors change one thing, and leave all else of that seed's scan as it is. `raised` go up by 20%."""
     rng = np.random.default_rng(seed)
-    basis, acquisition, setting = drawn_sequence(scheme, seed % SEQUENCES + SEQUENCES * (seed >= HELD_BACK))
+    basis, acquisition, setting = drawn_sequence(scheme, seed % SEQUENCES + SEQUENCES * (seed // PART))
     brain = list(BRAINS.values())[rng.choice(len(BRAINS), p=BRAIN_SHARES)]
     amounts = {name: usual * brain.get(name, 1.0) * rng.uniform(0.75, 1.25) for name, usual in BRAIN.items()}
     amounts |= {name: 1.2 * amounts[name] for name in raised}
