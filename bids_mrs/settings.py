@@ -43,7 +43,7 @@ class Limits(_Strict):
     drift_ppm: tuple[Positive, Positive] = (0.08, 0.3)
     rejected_share: tuple[Positive, Positive] = (0.2, 0.5)
     fit_error_percent: tuple[Positive, Positive] = (15.0, 35.0)
-    lipid_over_naa: tuple[Positive, Positive] = (0.35, 1.5)
+    lipid_over_naa: tuple[Positive, Positive] = (0.45, 1.5)
     subtraction_artefact: tuple[Positive, Positive] = (0.04, 0.12)
     residual_percent: tuple[Positive, Positive] = (3.0, 8.0)
 

@@ -159,7 +159,7 @@ def test_one_scanner_shares_a_cache_entry_and_damage_is_repaired(tmp_path):
     )
     assert fingerprint((first,), ("Lac",)) == fingerprint((second,), ("Lac",)) != fingerprint((other,), ("Lac",))
     made = cached_lines((first,), ("Lac",), tmp_path)["Lac"]
-    (entry,) = tmp_path.iterdir()
+    (entry,) = tmp_path.glob("*.npz")
     entry.write_bytes(entry.read_bytes()[:100])
     for _ in range(2):
         assert np.array_equal(cached_lines((second,), ("Lac",), tmp_path)["Lac"].amplitudes, made.amplitudes)

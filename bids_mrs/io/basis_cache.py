@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mrs.io.atomic import write_bytes
+from bids_mrs.io.atomic import locked, write_bytes
 from bids_mrs.simulate.basis import Lines, fingerprint, simulate_lines
 from bids_mrs.simulate.sequences import Sequence
 
@@ -35,13 +35,27 @@ def cached_lines(
     """`simulate_lines`, through the cache. Entries are written atomically, and a damaged one is made again."""
     entry_name = f"{fingerprint(sequences, metabolites)}.npz"
     paths = [place / entry_name for place in cache_folders(folder)]
+    if (lines := _read_entry(paths, metabolites)) is not None:
+        return lines
+    # Of many jobs that start together, one simulates and the others wait for it.
+    with locked(paths[0].parent, paths[0].stem):
+        if (lines := _read_entry(paths, metabolites)) is None:
+            lines = simulate_lines(sequences, metabolites)
+            _write_entry(paths, lines)
+    return lines
+
+
+def _read_entry(paths: list[Path], metabolites: tuple[str, ...]) -> dict[str, Lines] | None:
     for path in paths:
         with (
             contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
             np.load(path) as entry,
         ):
             return {name: Lines(entry[f"{name}.shifts"], entry[f"{name}.amplitudes"]) for name in metabolites}
-    lines = simulate_lines(sequences, metabolites)
+    return None
+
+
+def _write_entry(paths: list[Path], lines: dict[str, Lines]) -> None:
     content = io.BytesIO()
     arrays = {f"{n}.shifts": one.shifts_ppm for n, one in lines.items()}
     np.savez(
@@ -54,4 +68,3 @@ def cached_lines(
         with contextlib.suppress(OSError):
             write_bytes(path, content.getvalue())
             break
-    return lines
