@@ -47,12 +47,12 @@ def published_basis() -> Array:
 
 
 @cache
-def scanner_basis(scheme: Scheme, acquisition: Acquisition) -> Array:
+def scanner_basis(scheme: Scheme, acquisition: Acquisition, names: tuple[str, ...] = BRAIN_METABOLITES) -> Array:
     """Simulated with real pulse shapes and a Siemens first echo, at each drift node."""
     pulses = data_folder() / "reference" / "pulses"
     overrides = SequenceOverrides(
         first_echo_ms=15.5,
-        editing_ms=20.0 if len(scheme.conditions) == 4 else 14.0,
+        editing_ms=acquisition.editing.pulse_ms or (20.0 if len(scheme.conditions) == 4 else 14.0),
         editing_shape=read_pulse(
             pulses / ("sl_univ_pulse.pta" if len(scheme.conditions) == 4 else "sampleEditPulse.pta")
         ),
@@ -60,8 +60,8 @@ def scanner_basis(scheme: Scheme, acquisition: Acquisition) -> Array:
         refocusing_bandwidth_hz=1150.0,
     )
     sequence = build_sequence(acquisition, AXES_3T.frequency_mhz, scheme, None, overrides)
-    lines = cached_lines(tuple(sequence.detuned(hz) for hz in DRIFT_NODES_HZ), BRAIN_METABOLITES)
-    return np.array([lines[name].render(AXES_3T) for name in BRAIN_METABOLITES]).swapaxes(0, 1)
+    lines = cached_lines(tuple(sequence.detuned(hz) for hz in DRIFT_NODES_HZ), names)
+    return np.array([lines[name].render(AXES_3T) for name in names]).swapaxes(0, 1)
 
 
 def uneven_field(rng: np.random.Generator, spread_hz: float, lorentzian_hz: float) -> Array:
@@ -80,13 +80,14 @@ def acquire(
     recipe: Recipe,
     rng: np.random.Generator,
     extra: Array | float = 0.0,
+    names: tuple[str, ...] = BRAIN_METABOLITES,
 ) -> tuple[Scan, Scan]:
     """A scan and its water. Each metabolite gets a shift and a T2 of its own, and editing follows the drift."""
-    count, time_s = len(BRAIN_METABOLITES), AXES_3T.time_s
+    count, time_s = len(names), AXES_3T.time_s
     own = rotation(rng.normal(0, 0.25, count), AXES_3T) * np.exp(-np.pi * rng.uniform(-0.5, 0.5, (count, 1)) * time_s)
-    rates = np.array([1 / tabulated_times(name, 3.0)[1] for name in BRAIN_METABOLITES])
-    own *= np.exp(-rng.uniform(0, 1) * np.outer(rates - rates[BRAIN_METABOLITES.index("Cr")], time_s))
-    own *= np.array([amounts.get(name, 0.0) for name in BRAIN_METABOLITES])[:, None]
+    rates = np.array([1 / tabulated_times(name, 3.0)[1] for name in names])
+    own *= np.exp(-rng.uniform(0, 1) * np.outer(rates - rates[names.index("Cr")], time_s))
+    own *= np.array([amounts.get(name, 0.0) for name in names])[:, None]
     at_nodes = np.einsum("nmcp,mp->ncp", basis, own) + extra
     shares = np.linalg.solve(
         np.vander(DRIFT_NODES_HZ).T, np.vander(np.linspace(0, recipe.drift_hz, recipe.transients), 3).T
@@ -98,11 +99,17 @@ def acquire(
 
 
 def brain_scan(
-    scheme: Scheme, published: bool, seed: int, in_blocks: bool = False
+    scheme: Scheme,
+    published: bool,
+    seed: int,
+    in_blocks: bool = False,
+    acquisition: Acquisition | None = None,
+    added: dict[str, float] | None = None,
 ) -> tuple[Scan, Scan, dict[str, float]]:
-    """A scan of a random brain, its water, and its true ratios to creatine."""
-    rng, acquisition = np.random.default_rng(seed), acquisition_of(scheme)
-    amounts = {name: amount * rng.uniform(0.75, 1.25) for name, amount in BRAIN.items()}
+    """A scan of a random brain, its water, and its true ratios to creatine. `added` are further molecules."""
+    rng, acquisition = np.random.default_rng(seed), acquisition or acquisition_of(scheme)
+    names = (*BRAIN_METABOLITES, *(added or ()))
+    amounts = {name: amount * rng.uniform(0.75, 1.25) for name, amount in BRAIN.items()} | (added or {})
     ppm, width_hz, protons = np.array(BACKGROUND).T
     decays = np.exp(-((np.pi * width_hz[:, None] * AXES_3T.time_s) ** 2) / (4 * np.log(2)))
     background = (protons * rng.uniform(0.6, 1.4, len(ppm))) @ (rotation(AXES_3T.offset_hz(ppm), AXES_3T) * decays)
@@ -110,11 +117,11 @@ def brain_scan(
     lineshape = uneven_field(rng, rng.uniform(1.2, 2.4), rng.uniform(2.5, 3.5))
     recipe = replace(Recipe(), drift_hz=rng.uniform(-5, 5), residual_water=10.0, lipid=rng.uniform(0, 0.4))
     recipe = replace(recipe, eddy_rad=rng.uniform(-0.6, 0.6), lineshape=lineshape, in_blocks=in_blocks)
-    basis = published_basis() if published else scanner_basis(scheme, acquisition)
+    basis = published_basis() if published else scanner_basis(scheme, acquisition, names)
     amounts |= {
         "GABA+": amounts["GABA"] + amounts["MM30"],
         "Glx": amounts["Glu"] + amounts["Gln"],
         "tNAA": amounts["NAA"] + amounts["NAAG"],
     }
     ratios = {name: amount / (amounts["Cr"] + amounts["PCr"]) for name, amount in amounts.items()}
-    return *acquire(basis, scheme, acquisition, amounts, recipe, rng, extra), ratios
+    return *acquire(basis, scheme, acquisition, amounts, recipe, rng, extra, names), ratios

@@ -1,15 +1,20 @@
 """Every setting, once: the options, the TOML config file, the docs' table and the provenance all come from here."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
-from bids_mrs.editing import SCHEME_CHOICES, Claim, parse_order, schemes_named
+from bids_mrs.editing import SCHEME_CHOICES, Claim, from_lobes, parse_lobes, parse_order, schemes_named
+from bids_mrs.localisations import LOCALISATIONS
 from bids_mrs.messages import InputError
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]
+if TYPE_CHECKING:
+    LocalisationName = str
+else:
+    LocalisationName = Literal[tuple(LOCALISATIONS)]
 
 RUNNING, PREPROCESSING, SEQUENCE, FITTING = "Running", "Preprocessing", "Sequence and basis", "Fitting"
 QUANTIFYING, TIME, GROUP, FILE_ONLY = "Quantification", "Time courses", "Group level", "Config file only"
@@ -85,6 +90,10 @@ class Settings(_Strict):
     scheme: str | None = option(
         PREPROCESSING, None, f"Override the editing scheme: {', '.join(SCHEME_CHOICES)}.", "NAME"
     )
+    edit_lobes: str | None = option(
+        PREPROCESSING, None, "Build the scheme from each condition's lobes, as in 1.9+4.1,1.9,4.1,none.", "PPM"
+    )
+    join_runs: bool = option(PREPROCESSING, False, "Join a participant's runs of one scan before the fit.")
     edit_order: str | None = option(
         PREPROCESSING, None, "Override the order of conditions, as in ON,OFF or OFF*4,ON*4 or CBAD.", "ORDER"
     )
@@ -93,7 +102,7 @@ class Settings(_Strict):
     metabolites: tuple[str, ...] = option(
         SEQUENCE, (), "Simulate these instead of the usual brain metabolites.", "NAME"
     )
-    localisation: Literal["PRESS", "sLASER", "STEAM"] | None = option(SEQUENCE, None, "Override the localisation.")
+    localisation: LocalisationName | None = option(SEQUENCE, None, "Override the localisation.")
     first_echo_ms: Positive | None = option(SEQUENCE, None, "The first echo time of PRESS.", "MS")
     editing_ms: Positive | None = option(SEQUENCE, None, "The duration of an editing pulse.", "MS")
     editing_bandwidth_hz: Positive | None = option(SEQUENCE, None, "The width of one lobe at half height.", "HZ")
@@ -104,6 +113,7 @@ class Settings(_Strict):
     refocusing_bandwidth_hz: Positive | None = option(SEQUENCE, None, "The bandwidth of the refocusing pulses.", "HZ")
     refocusing_pulse: Path | None = option(SEQUENCE, None, "The shape of the refocusing pulses.", "FILE")
     ideal_refocusing: bool = option(SEQUENCE, False, "Simulate without chemical-shift displacement.")
+    no_extra_molecules: bool = option(SEQUENCE, False, "Never add 2HG, ethanol or other unexpected molecules.")
     fixed_sequence: bool = option(SEQUENCE, False, "Do not let the fit correct the assumed pulses and timings.")
     drift_basis: bool = option(SEQUENCE, False, "Weight the basis by the scan's own frequency history.")
 
@@ -198,10 +208,11 @@ class Settings(_Strict):
     @model_validator(mode="after")
     def _consistent(self) -> "Settings":
         claim = self.claim
+        if self.scheme and self.edit_lobes:
+            raise ValueError("give scheme or edit_lobes, not both")
         if claim.schemes and claim.order and set(claim.order) != set(claim.schemes[0].conditions):
-            raise ValueError(
-                f"edit_order must use the conditions of {self.scheme}: {', '.join(claim.schemes[0].conditions)}"
-            )
+            scheme = claim.schemes[0]
+            raise ValueError(f"edit_order must use the conditions of {scheme.name}: {', '.join(scheme.conditions)}")
         if self.tissue_fractions and abs(sum(self.tissue_fractions) - 1) > 0.02:
             raise ValueError("tissue_fractions must add up to 1")
         for rule in self.scans:
@@ -218,10 +229,11 @@ class Settings(_Strict):
     @property
     def claim(self) -> Claim:
         """What the user says of the editing."""
-        return Claim(
-            schemes_named(self.scheme) if self.scheme else (),
-            parse_order(self.edit_order) if self.edit_order else (),
-        )
+        order = parse_order(self.edit_order) if self.edit_order else ()
+        if self.edit_lobes:
+            claim = from_lobes({str(n): own for n, own in enumerate(parse_lobes(self.edit_lobes))}, ())
+            return Claim(claim.schemes, order, claim.lobes_ppm)
+        return Claim(schemes_named(self.scheme) if self.scheme else (), order)
 
     def affecting_results(self) -> dict[str, Any]:
         """The settings that change a scan's numbers. Paths are cut to names, as they may identify people."""

@@ -165,7 +165,7 @@ class Scan:
     fids : complex array [transient, coil, point], in acquisition order
     affine : the voxel's index cube (−0.5 to 0.5) to scanner mm, or None if its place is unknown
     echo_times_s : one for each transient, where the file mixes echo times
-    is_metabolite_cycled : whether each transient is followed by its twin with the metabolites inverted
+    paired_by : DIM_METCYCLE or DIM_ISIS, if each transient is followed by a twin with which it makes one
     """
 
     fids: Array
@@ -173,7 +173,7 @@ class Scan:
     acquisition: Acquisition = field(default_factory=Acquisition)
     affine: Array | None = None
     echo_times_s: Array | None = None
-    is_metabolite_cycled: bool = False
+    paired_by: str | None = None
 
 
 def same_voxel(first: Scan, second: Scan) -> bool:
@@ -290,6 +290,5 @@ def combination_matrix(scheme: Scheme) -> Array:
 
 
 def hadamard_matrix(scheme: Scheme) -> Array:
-    """The scheme's signs, completed to a square matrix by the combination that edits nothing."""
-    signs = np.array(list(scheme.combinations.values()), dtype=float)
-    return np.vstack([signs, signs[1] * signs[2]]) if len(signs) == 3 else signs
+    """The scheme's signs, completed to a square matrix by the combinations that edit nothing."""
+    return np.array(scheme.all_signs, dtype=float)

@@ -14,8 +14,9 @@ from benchmarks.common import AXES_3T, BRAIN, CREATINE, WATER, results_of, typic
 from benchmarks.datasets import sidecar_for, write_fids
 from bids_mrs.cli import tools
 from bids_mrs.editing import HERCULES, MEGA_GABA, UNEDITED
-from bids_mrs.io.metadata import load_scan, localisation_in
+from bids_mrs.io.metadata import load_scan
 from bids_mrs.io.raw_dataset import record_traits
+from bids_mrs.localisations import localisation_in
 from bids_mrs.pipeline.bases import simulated_basis
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.sequences import build_sequence

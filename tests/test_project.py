@@ -23,6 +23,7 @@ LAYERS = (
         "code_digest",
         "messages",
         "editing",
+        "localisations",
         "relaxation",
         "settings",
         "spectrum",

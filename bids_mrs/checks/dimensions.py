@@ -8,8 +8,7 @@ from bids_mrs.messages import Message
 from bids_mrs.numerics import noise_sd
 from bids_mrs.preprocess.echo_top import filter_delay
 from bids_mrs.preprocess.reference import sharpening
-from bids_mrs.preprocess.suppression import is_unsuppressed
-from bids_mrs.spectrum import CENTRE_PPM, Array, Axes, Scan, remove_offsets, to_spectrum
+from bids_mrs.spectrum import CENTRE_PPM, Array, Axes, Scan, to_spectrum
 
 # Distances from water in ppm. Both sides count, since the data may be conjugated.
 UNEDITED_SINGLETS, NAA, WATER = (1.3, 1.8), (2.5, 2.8), (0.0, 0.5)
@@ -21,7 +20,6 @@ ALIKE_PHASE = 0.6  # the mean cosine of twice the step
 FEWEST_ALIKE = 8  # fewer coils could be alike by design
 SATURATED_NAA = 0.5  # of its size in the others
 CLEAR_SD = 8.0
-CYCLE_EARLY_S = 0.05
 
 
 def with_true_dimensions(scan: Scan, waters: list[Scan], messages: list[Message]) -> tuple[Scan, list[Scan]]:
@@ -75,26 +73,3 @@ def _are_transients(fids: Array, scan: Scan) -> bool:
         return False
     naa = np.abs(_band(fids, scan, NAA)[0]).max(axis=1)
     return len(fids) >= FEWEST_ALIKE or bool(naa.max() > CLEAR_SD * noise and naa.min() < SATURATED_NAA * naa.max())
-
-
-def separated_from_water(scan: Scan) -> tuple[Scan, list[Scan]]:
-    """Metabolite cycling inverts the metabolites in every second transient, and leaves water (Dreher 2005).
-
-    Each pair is aligned on its water. Half its difference is then a scan, and its mean a water reference.
-    """
-    first, second = scan.fids[0::2], scan.fids[1::2]
-    has_water = is_unsuppressed(scan, beside_scan=True)
-    if has_water:
-        early = scan.axes.truncated(CYCLE_EARLY_S / scan.axes.width_scale)
-        product = np.sum(second[..., : early.points] * first[..., : early.points].conj(), axis=1, dtype=complex)
-        step_rad = np.angle(np.sum(product[:, 1:] * product[:, :-1].conj(), axis=1))
-        frequency_hz = step_rad / (2 * np.pi * early.dwell_s)
-        phase_rad = np.angle(remove_offsets(product, early, frequency_hz).sum(axis=1))
-        second = remove_offsets(second, scan.axes, frequency_hz[:, None], phase_rad[:, None])
-    editing = scan.acquisition.editing
-    order = editing.order[::2] if len(editing.order) == len(scan.fids) else editing.order
-    acquisition = replace(
-        scan.acquisition, editing=replace(editing, order=order), averages=2 * (scan.acquisition.averages or 1)
-    )
-    plain = replace(scan, acquisition=acquisition, echo_times_s=None, is_metabolite_cycled=False)
-    return replace(plain, fids=(first - second) / 2), [replace(plain, fids=(first + second) / 2)] * has_water

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from bids_mrs.checks.centre import centred
-from bids_mrs.checks.dimensions import separated_from_water, with_true_dimensions
+from bids_mrs.checks.dimensions import with_true_dimensions
+from bids_mrs.checks.pairs import separated_from_water, within_voxel
 from bids_mrs.checks.water import usable_waters
 from bids_mrs.messages import EVERYTHING, InputError, Message
 from bids_mrs.preprocess.suppression import UNSUPPRESSED_FROM, is_unsuppressed, water_over_metabolites
@@ -23,7 +24,8 @@ class Checked:
 
 def cross_check(scan: Scan, waters: list[Scan]) -> Checked:
     messages: list[Message] = []
-    if scan.is_metabolite_cycled:
+    scan, *waters = (within_voxel(one) if one.paired_by == "DIM_ISIS" else one for one in (scan, *waters))
+    if scan.paired_by:
         scan, own_water = separated_from_water(scan)
         waters = waters or own_water
     else:

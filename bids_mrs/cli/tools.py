@@ -9,7 +9,8 @@ from bids_mrs import __version__
 from bids_mrs.cli import power
 from bids_mrs.cli.app import group_level, participant_level
 from bids_mrs.cli.options import add_options, run_command, settings_from
-from bids_mrs.editing import SCHEMES
+from bids_mrs.editing import ALL_SCHEMES
+from bids_mrs.localisations import LOCALISATIONS
 from bids_mrs.messages import InputError
 from bids_mrs.settings import SEQUENCE, make_settings
 
@@ -18,11 +19,11 @@ CONVERT_OPTIONS = {
     **{entity: f"The {entity} label." for entity in ("session", "task", "acq", "voi", "run")},
     "water": "The water reference's file or folder, if it is not in SOURCE.",
     "t1w": "A T1w image, as NIfTI. It is not defaced.",
-    "scheme": f"The editing scheme: {', '.join(SCHEMES)}.",
+    "scheme": f"The editing scheme: {', '.join(ALL_SCHEMES)}.",
     "edit_order": "The order of conditions, as in ON,OFF.",
     "editing_ms": "The duration of an editing pulse.",
     "echo_ms": "The whole echo time, where the file lacks it or has it wrong.",
-    "localisation": "PRESS, sLASER or STEAM, where the file's sequence name does not tell.",
+    "localisation": f"{', '.join(LOCALISATIONS)}, where the file's sequence name does not tell.",
     **{
         column: f"The participant's {column}, for participants.tsv."
         for column in ("species", "site", "group", "age", "sex")
@@ -67,10 +68,10 @@ def build_parser() -> argparse.ArgumentParser:
         help="Show editing efficiency over these echo times, in ms.",
     )
     basis.add_argument("--t2-ms", type=float, default=150.0, metavar="MS", help="The T2 for the sweep. Default: 150.")
-    fit_only = ("basis", "fixed_sequence", "drift_basis")
+    fit_only = ("basis", "no_extra_molecules", "fixed_sequence", "drift_basis")
     add_options(
         basis,
-        lambda o: o.name in ("scheme", "cache_dir") or (o.section == SEQUENCE and o.name not in fit_only),
+        lambda o: o.name in ("scheme", "edit_lobes", "cache_dir") or (o.section == SEQUENCE and o.name not in fit_only),
     )
     basis.set_defaults(command=_basis)
 

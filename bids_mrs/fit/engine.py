@@ -224,7 +224,7 @@ class Engine:
         )
         return float(np.sum(np.abs(residuals / self.noise[:, None]) ** 2) + of_priors)
 
-    def uncertainty(self, state: State) -> "Uncertainty":
+    def uncertainty(self, state: State, absent: dict[str, Array] | None = None) -> "Uncertainty":
         """From the full information matrix of the amplitudes and all other parameters."""
         rows = np.concatenate([state.at.columns, self.signal.slopes(state.at, state.amplitudes)], axis=1)
         count = len(self.components)
@@ -240,34 +240,47 @@ class Engine:
         if len(self.signal.remnant_places):
             others = np.delete(np.arange(len(prior)), count + self.signal.remnant_places)
             clean = _inverse(information[np.ix_(others, others)])
+        added = self._added(state, self._leaks(state) | self._as_fitted(state, absent or {}), whitened, information)
         return Uncertainty(
             bound=_inverse(ideal @ ideal.T + prior)[:count, :count],
             covariance=misfit * covariance[:count, :count] + np.diag(unspanned**2),
             from_remnants=misfit * (covariance[:count, :count] - clean[:count, :count]),
             from_priors=covariance[:count, :count] @ prior[:count, :count],
-            leaks=self._leaks(state, whitened, information, misfit),
+            leaks={key: (added[key][0], added[key][1] * np.sqrt(misfit)) for key in self.signal.leaks},
+            absent_scores={name: added[name][0] / added[name][1] / np.sqrt(misfit) for name in absent or {}},
         )
 
-    def _leaks(
-        self, state: State, whitened: Array, information: Array, misfit: float
+    def _leaks(self, state: State) -> dict[str, Array]:
+        leaks = {key: self.signal.observe(fids) for key, fids in self.signal.leaks.items()}
+        if self.signal.keys[0] != "sum":
+            return leaks
+        # The fitted sum is free of the noise and the artefacts in the measured one.
+        fitted = state.amplitudes @ state.at.columns[0]
+        return {key: leak.any(axis=-1, keepdims=True) * fitted for key, leak in leaks.items()}
+
+    def _as_fitted(self, state: State, signals: dict[str, Array]) -> dict[str, Array]:
+        """With the lineshape of the largest metabolite."""
+        largest = max(self.signal.from_basis, key=lambda index: state.amplitudes[index])
+        envelope = state.at.envelopes[largest]
+        return {name: self.signal.observe(fids * envelope) * state.at.turn for name, fids in signals.items()}
+
+    def _added(
+        self, state: State, signals: dict[str, Array], whitened: Array, information: Array
     ) -> dict[str, tuple[float, float]]:
-        """The amount of each leak that one more linear term would find, with the rest of the model free to adapt."""
-        if not self.signal.leaks:
+        """The amount of each signal that one more linear term would find, the rest being free to adapt; and its SD."""
+        if not signals:
             return {}
         theta = state.at.theta
         free = np.r_[(state.amplitudes != 0) | self.signed, (theta > self.low) & (theta < self.high)]
         residual = state.residual[: whitened.shape[1]]
         pull = np.r_[self.priors.T @ self.priors @ state.amplitudes, self.precision * (theta - self.expected)]
         gradient = (whitened @ residual - pull)[free]
-        leaks = self.signal.observe(np.stack(list(self.signal.leaks.values()), axis=1))
-        if self.signal.keys[0] == "sum":  # the fitted sum is free of the noise and the artefacts in the measured one
-            leaks = leaks.any(axis=-1, keepdims=True) * (state.amplitudes @ state.at.columns[0])
-        terms = self._whiten(leaks, self.metrics)
+        terms = self._whiten(np.stack(list(signals.values()), axis=1), self.metrics)
         overlap = terms @ whitened[free].T
         absorbed = overlap @ _inverse(information[np.ix_(free, free)])
         precision = np.maximum(np.sum(terms**2, axis=1) - np.sum(absorbed * overlap, axis=1), 1e-12)
         shares = (terms @ residual - absorbed @ gradient) / precision
-        return dict(zip(self.signal.leaks, zip(shares, np.sqrt(misfit / precision), strict=True), strict=True))
+        return dict(zip(signals, zip(shares, precision**-0.5, strict=True), strict=True))
 
 
 @dataclass(frozen=True)
@@ -282,6 +295,7 @@ class Uncertainty:
     from_remnants: Array
     from_priors: Array
     leaks: dict[str, tuple[float, float]]
+    absent_scores: dict[str, float]
 
 
 def _background_scale(prior_rows: Array, others: Array) -> float:

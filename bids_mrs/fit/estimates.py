@@ -62,6 +62,7 @@ class Fit:
     lipid_fid : the sum less its fitted metabolites and macromolecules
     chi_squared : the misfit in units of the noise, with that of the priors; and the number of values fitted
     unit_fids : each basis signal as fitted, for an amplitude of 1, as [combination, fitted point]
+    absent_scores : for each candidate that the model lacks, the amount that the residual holds, in standard errors
     """
 
     estimates: dict[str, Estimate]
@@ -78,6 +79,7 @@ class Fit:
     lipid_fid: Array | None = None
     chi_squared: tuple[float, int] = (inf, 0)
     unit_fids: dict[str, Array] = field(default_factory=dict)
+    absent_scores: dict[str, float] = field(default_factory=dict)
 
     def without_remnants(self) -> "Fit":
         """The fit of the same spectra once the remnants have been subtracted from them."""

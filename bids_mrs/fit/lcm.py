@@ -20,8 +20,17 @@ LEAST_CREATINE_SD = 4.0
 FILTER_EDGE_SHARE = 0.04  # of the receiver's band, at each end, where its filter weakens the signal
 
 
-def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], width_hz: float = np.nan) -> Fit:
-    """Fit the combinations that the basis covers. `width_hz` is a first guess at the linewidth."""
+def fit_lcm(
+    spectra: Spectra,
+    basis: Basis,
+    model: Model = MODELS["default"],
+    width_hz: float = np.nan,
+    candidates: Basis | None = None,
+) -> Fit:
+    """Fit the combinations that the basis covers. `width_hz` is a first guess at the linewidth.
+
+    The `candidates` are not fitted, but looked for in the residual.
+    """
     keys = [key for key in spectra.scheme.combinations if key in basis.signals]
     scale = spectra.axes.width_scale
     width_hz = float(np.clip(np.nan_to_num(width_hz, nan=6 * scale), 1.0, 25 * scale))
@@ -30,14 +39,16 @@ def fit_lcm(spectra: Spectra, basis: Basis, model: Model = MODELS["default"], wi
         model = replace(model, band_ppm=(max(model.band_ppm[0], edge_ppm), model.band_ppm[1]))
     try:
         if not model.separate or len(keys) == 1:
-            return _fit_together(spectra, basis, keys, model, width_hz)
-        return _merge({key: _fit_together(spectra, basis, [key], model, width_hz) for key in keys}, spectra)
+            return _fit_together(spectra, basis, keys, model, width_hz, candidates)
+        return _merge({key: _fit_together(spectra, basis, [key], model, width_hz, candidates) for key in keys}, spectra)
     except (np.linalg.LinAlgError, RuntimeError) as error:
         failure = Message("fit-failed", f"The model fit failed ({error}), so there are no lcm rows.", "fail")
         return Fit({}, [], {"ResidualPercent": np.nan}, [failure])
 
 
-def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model, width_hz: float) -> Fit:
+def _fit_together(
+    spectra: Spectra, basis: Basis, keys: list[str], model: Model, width_hz: float, candidates: Basis | None
+) -> Fit:
     # Points past the signal's end add time and no information. The rest stay untouched, so the noise is white.
     axes = spectra.axes.truncated(max(3.0 / width_hz, 0.2)) if model.adaptive else spectra.axes
     scale = float(np.abs(spectra.combinations["sum"][: axes.points]).max())
@@ -53,7 +64,12 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
 
     baselines = engine.baselines(state) + engine.subtracted
     residuals = engine.remainder(state) + engine.subtracted - baselines
-    uncertainty = engine.uncertainty(state)
+    absent = {
+        name: np.array([candidates.signals[key][index, : axes.points] for key in keys])
+        for index, name in enumerate(candidates.names if candidates else ())
+        if candidates and name not in basis.names
+    }
+    uncertainty = engine.uncertainty(state, absent)
     estimates = _estimates(engine, state, uncertainty, residuals, scale)
     if spectra.scheme.coedits_macromolecules and "diffGABA" in keys:
         estimates = _name_gaba(estimates, basis, axes, model)
@@ -88,6 +104,7 @@ def _fit_together(spectra: Spectra, basis: Basis, keys: list[str], model: Model,
         scale * (fids - of_tissue - remnant_fids)[0] if keys[0] == "sum" else None,
         (engine.chi_squared(state, residuals), 2 * residuals.size),
         {components[index].name: state.at.fids[:, index] for index in signal.from_basis},
+        uncertainty.absent_scores,
     )
 
 
@@ -235,6 +252,8 @@ def _merge(fits: dict[str, Fit], spectra: Spectra) -> Fit:
     }
     if spectra.scheme.family == "HERCULES":
         homes["diffGSH"] += ("Lac", "Asc", "Asp", "NAAG")
+    for target, key in spectra.scheme.targets.items():
+        homes[key] = (*homes.get(key, ()), target)
     estimates = dict(fits["sum"].estimates) if "sum" in fits else {}
     creatine = estimates.get("tCr")
     for key, fit in fits.items():
@@ -261,4 +280,5 @@ def _merge(fits: dict[str, Fit], spectra: Spectra) -> Fit:
         {key: leak for fit in fits.values() for key, leak in fit.leaks.items()},
         next(iter(fits.values())).lineshapes,
         next(iter(fits.values())).lipid_fid,
+        absent_scores=next(iter(fits.values())).absent_scores,
     )

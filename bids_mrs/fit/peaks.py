@@ -80,7 +80,7 @@ def fit_peaks(
     turn = np.exp(-1j * peaks[0].fit.shape[2]) if is_clear else 1.0
     decay = np.exp(-np.pi * (creatine.fwhm_hz if is_clear else 3.0) * axes.time_s)
     decay = turn * lineshapes["tCr"] if lineshapes and "tCr" in efficiency else decay
-    for target, combination in spectra.scheme.targets.items():
+    for target, combination in spectra.scheme.peak_targets.items():
         models = dict(zip(simulated.names, simulated.signals[combination] * decay, strict=True)) if simulated else {}
         difference = turn * spectra.combinations[combination]
         found = _fit_edited(difference, axes, target)

@@ -59,6 +59,8 @@ def curves(
         # The drawn spectra count the first point by half, which moves them all by a constant.
         first = (stack[0, 0] - stack[1, 0] - turn * stack[2:, 0].sum()).real
         baseline = axes.dwell_s * (2 * scale * np.interp(ppm, engine.ppm, baselines[index].real) - first)
-    pairs = zip(engine.components, parts, strict=True)
-    components = {c.name: part for c, part in pairs if np.abs(part).max() > 0.003 * np.abs(data).max()}
+    # The lipid terms overlap and may cancel, so only their sum means anything.
+    names = np.array(["Lipid" if one.name.startswith("Lip") else one.name for one in engine.components])
+    summed = {str(name): parts[names == name].sum(axis=0) for name in dict.fromkeys(names)}
+    components = {name: part for name, part in summed.items() if np.abs(part).max() > 0.003 * np.abs(data).max()}
     return Curves(key, ppm, data, parts.sum(axis=0) + artefact + baseline, baseline, components)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_mrs.editing import SCHEMES, Scheme
+from bids_mrs.editing import ALL_SCHEMES, Scheme
 from bids_mrs.io import lcmodel
 from bids_mrs.io.atomic import write_bytes, write_json, write_text
 from bids_mrs.io.metabolite_names import known_name, with_qualifiers_dropped
@@ -19,7 +19,9 @@ from bids_mrs.spectrum import Array, Axes, Basis, StoredSignal
 
 BASIS_FORMAT_VERSION = 1
 EXPORT_LINEWIDTH_HZ = 1.5
-_PARTS = {part.lower(): part for s in SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {"diff": "diff"}
+_PARTS = {part.lower(): part for s in ALL_SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {
+    "diff": "diff"
+}
 
 
 def basis_paths(path: Path) -> list[Path]:

@@ -2,10 +2,14 @@
 
 from typing import Any
 
-from bids_mrs.editing import SCHEMES, EditMetadata, Lobes
+from bids_mrs.editing import ALL_SCHEMES, SCHEMES, EditMetadata, Lobes
 from bids_mrs.io.fields import Fields, listed
+from bids_mrs.io.metabolite_names import known_name
 from bids_mrs.io.nifti_mrs import MrsFile
 from bids_mrs.messages import InputError, Message
+
+# Glx is edited along with GABA, whatever a list of targets calls it.
+TARGET_OF = {"GABA+": "GABA", "Glx": "GABA", "Glu": "GABA", "Gln": "GABA"}
 
 
 def read_editing(content: MrsFile, fields: Fields, sequence_names: str) -> EditMetadata:
@@ -20,9 +24,13 @@ def read_editing(content: MrsFile, fields: Fields, sequence_names: str) -> EditM
         lobes = header_lobes
     order = tuple(str(label)[:20] for label in in_header or listed(fields.sidecar.get("EditCondition")))
     bandwidth_hz = fields.number("EditPulseBandwidth", fields.sidecar.get("EditPulseBandwidth"))
-    targets = {str(target).upper().rstrip("+") for target in listed(fields.get("EditTarget"))}
+    targets = {known_name(str(one)) or str(one)[:20] for one in listed(fields.get("EditTarget"))}
+    targets = {TARGET_OF.get(name, name) for name in targets}
     named = _named_schemes(sequence_names, targets, content.edit_size)
-    return EditMetadata(lobes, order, pulse_ms or header_ms, bandwidth_hz, named)
+    is_placed = not targets or named is not None
+    return EditMetadata(
+        lobes, order, pulse_ms or header_ms, bandwidth_hz, named or (), () if is_placed else tuple(sorted(targets))
+    )
 
 
 def _pulses(fields: Fields, source: dict[str, Any]) -> tuple[dict[str, Lobes], float | None]:
@@ -43,16 +51,28 @@ def _pulses(fields: Fields, source: dict[str, Any]) -> tuple[dict[str, Lobes], f
     return lobes, round(max(durations), 6) if durations else None
 
 
-def _named_schemes(names: str, targets: set[str], edit_size: int) -> tuple[str, ...]:
+def _named_schemes(names: str, targets: set[str], edit_size: int) -> tuple[str, ...] | None:
+    """None if no published scheme has these targets."""
     if "isthmus" in names:
         return ("hercules", "unedited")
-    if family := next((name for name in ("hercules", "hermes") if name in names), None):
-        return (family,)
+    if "hercules" in names:
+        return ("hercules",)
+    edited = {name: scheme for name, scheme in ALL_SCHEMES.items() if edit_size in (1, len(scheme.conditions))}
+    aims = {name: [target.rstrip("+") for target in scheme.targets] for name, scheme in edited.items()}
+    built = [
+        name for name, own in aims.items() if edited[name].is_built and own and targets in (set(own), set(own[-1:]))
+    ]
+    built = [name for name in built if edited[name].family == "MEGA" or targets == set(aims[name])]
+    if built and not targets <= {"GABA", "GSH"}:
+        return (built[0],)
     if {"GABA", "GSH"} <= targets:
-        return ("hercules",) if len(targets) > 2 else ("hermes", "hercules")
-    edited = {name: scheme for name, scheme in SCHEMES.items() if len(scheme.conditions) > 1}
-    mega = [name for name, scheme in edited.items() if scheme.family == "MEGA"]
-    aimed = [name for name in mega if {t.upper().rstrip("+") for t in edited[name].targets} & targets]
+        return ("hermes",) if "hermes" in names else ("hercules",) if len(targets) > 2 else ("hermes", "hercules")
+    if not targets <= {"GABA", "GSH", "Lac"}:
+        return None
+    if "hermes" in names:
+        return ("hermes",)
+    mega = [name for name, scheme in SCHEMES.items() if scheme.family == "MEGA"]
+    aimed = [name for name in mega if {target.rstrip("+") for target in SCHEMES[name].targets} & targets]
     if aimed or "mega" in names:
         return tuple(aimed or mega)
-    return tuple(edited) if edit_size > 1 else ()
+    return tuple(name for name in SCHEMES if name != "unedited") if edit_size > 1 else ()

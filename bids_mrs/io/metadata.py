@@ -12,6 +12,7 @@ from bids_mrs.io.fields import Fields, listed
 from bids_mrs.io.names import read_sidecar
 from bids_mrs.io.nifti_mrs import MrsFile, read_mrs_file
 from bids_mrs.io.text import first_of
+from bids_mrs.localisations import LOCALISATIONS, localisation_in
 from bids_mrs.messages import InputError, Message
 from bids_mrs.spectrum import CENTRE_PPM, Acquisition, Array, Axes, Scan, remove_offsets
 
@@ -27,15 +28,7 @@ VENDORS = {
     "Varian": "varian|agilent",
     "GE": r"^ge\b|^gems|general electric",
 }
-# Vendors' and authors' names for their sequences. The first pattern that fits counts.
-LOCALISATIONS = {
-    "sLASER": r"laser|probe-sl|svs_sl",
-    "STEAM": r"steam|svs_st(?![a-z])|probe-s",
-    "PRESS": r"(?<!sup)(?<!com)(?<!ex)(?<!de)press|svs_se(?![a-z])|probe-p|svs_ed",
-}
 NAMING_KEYS = ("PulseSequenceType", "SequenceName", "PulseSequenceFile", "ProtocolName")  # most telling first
-# Less than the pulses and crushers take, even on a preclinical scanner.
-SHORTEST_ECHO_S = {"sLASER": 0.012, "PRESS": 0.005}
 NOTABLE_OFFSETS_PPM = (0.2, 5.0)  # a smaller one is found by referencing; a larger one is a mistake
 HIGHEST_BAND_EDGE_PPM = 1.7  # NAA must lie well inside the receiver's band
 
@@ -89,9 +82,7 @@ def interpret_file(name: str, content: MrsFile, sidecar: dict[str, Any]) -> Load
     centre_ppm = _centre_ppm(fields)
     if NOTABLE_OFFSETS_PPM[0] < abs(centre_ppm - CENTRE_PPM) < NOTABLE_OFFSETS_PPM[1]:
         fids = remove_offsets(fids, axes, -axes.offset_hz(centre_ppm))
-    scan = Scan(
-        fids, axes, acquisition, content.affine, np.array(echo_times_s) if mixed else None, content.is_metabolite_cycled
-    )
+    scan = Scan(fids, axes, acquisition, content.affine, np.array(echo_times_s) if mixed else None, content.paired_by)
     description = {key: str(value)[:200] for key in DESCRIPTIVE_KEYS if (value := fields.get(key)) is not None}
     if "ReceiveCoilName" not in description and (coil := str(fields.get("RxCoil") or "").strip('" ')):
         description["ReceiveCoilName"] = coil[:200]
@@ -112,14 +103,10 @@ def _averages(fields: Fields, stored: int) -> int | None:
     return int(total // stored) if total >= stored and total % stored == 0 else None
 
 
-def localisation_in(sequence_name: str) -> str | None:
-    return next((name for name, pattern in LOCALISATIONS.items() if re.search(pattern, sequence_name.lower())), None)
-
-
 def check_echo_time(acquisition: Acquisition, name: str) -> None:
     """spec2nii can give the sum of unused echo times, or only the first of sLASER's three."""
-    echo_s, shortest_s = acquisition.echo_time_s, SHORTEST_ECHO_S.get(acquisition.localisation or "", 0.0)
-    if echo_s is not None and echo_s < shortest_s:
+    echo_s = acquisition.echo_time_s
+    if echo_s and acquisition.localisation and echo_s < LOCALISATIONS[acquisition.localisation].shortest_echo_s:
         raise InputError(
             f"{name}: its echo time reads as {1e3 * echo_s:.3g} ms, which {acquisition.localisation} cannot have. "
             "Give the protocol's whole echo time: as EchoTime in the sidecar, in seconds, or to convert as --echo-ms.",

@@ -32,7 +32,7 @@ _SECONDS = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
 _MILLIMETRES = {1: 1e3, 3: 1e-3}
 _TRANSIENT_TAGS = ("DIM_DYN", "DIM_EDIT", "DIM_MEAS", "DIM_PHASE_CYCLE", "DIM_USER_", "DIM_INDIRECT_")
 _DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")  # the standard's, for dimensions 5 to 7
-_CYCLING = "DIM_METCYCLE"
+_PAIRING_TAGS = ("DIM_METCYCLE", "DIM_ISIS")  # of two transients that make one
 MOST_DEFLATION = 1032  # gzip cannot shrink anything by more
 
 
@@ -45,6 +45,7 @@ class MrsFile:
     fids : [transient, coil, point], with the conditions of each cycle next to each other
     per_transient : the dimension headers, spread to one value for each transient
     edit_size : the length of DIM_EDIT, or 1
+    paired_by : the tag of a dimension whose two transients make one; they lie next to each other
     sform : the second transform, where the header has both
     """
 
@@ -55,7 +56,7 @@ class MrsFile:
     per_transient: dict[str, list[Any]]
     edit_size: int
     sform: Array | None = None
-    is_metabolite_cycled: bool = False
+    paired_by: str | None = None
 
 
 @contextmanager
@@ -97,8 +98,10 @@ def read_mrs_file(path: Path) -> MrsFile:
     per_transient = _per_transient(header, shape[4:], order[:, 0])
     qform, sform = (_voxel(nifti, form) for form in ("qform", "sform"))
     affine, second = (qform, sform) if nifti["qform_code"] else (sform, None)
-    is_cycled = (_CYCLING, 2) in zip(tags, shape[4:], strict=True)
-    return MrsFile(_without_padding(fids), dwell_s, affine, header, per_transient, edit_size, second, is_cycled)
+    paired_by = next(
+        (tag for tag, size in zip(tags, shape[4:], strict=True) if tag in _PAIRING_TAGS and size == 2), None
+    )
+    return MrsFile(_without_padding(fids), dwell_s, affine, header, per_transient, edit_size, second, paired_by)
 
 
 def require_room(path: Path, claimed_bytes: int) -> None:
@@ -155,7 +158,7 @@ def _tags(header: dict[str, Any], sizes: tuple[int, ...], path: Path) -> list[st
     if tags[:1] == ["DIM_COIL"] and not stated[0] and ("DIM_COIL" in stated or sizes[0] > MOST_COILS):
         tags[0] = "DIM_DYN"
     for axis, (tag, size) in enumerate(zip(tags, sizes, strict=True)):
-        if size > 1 and not tag.startswith(("DIM_COIL", *_TRANSIENT_TAGS)) and (tag, size) != (_CYCLING, 2):
+        if size > 1 and not tag.startswith(("DIM_COIL", *_TRANSIENT_TAGS)) and not (tag in _PAIRING_TAGS and size == 2):
             raise InputError(f"{path}: dim_{axis + 5} is {tag}. Tag it DIM_COIL, DIM_DYN or DIM_EDIT in the header.")
     if math.prod(size for tag, size in zip(tags, sizes, strict=True) if tag == "DIM_COIL") > MOST_COILS:
         raise InputError(f"{path} has more than {MOST_COILS} coils. Check the header's dimension tags.", "too-large")
@@ -163,11 +166,11 @@ def _tags(header: dict[str, Any], sizes: tuple[int, ...], path: Path) -> list[st
 
 
 def _transient_order(tags: list[str], sizes: tuple[int, ...]) -> Array:
-    """The file's row for each [transient, coil]. Metabolite cycling varies fastest, and then the conditions."""
+    """The file's row for each [transient, coil]. A pair varies fastest, and then the conditions."""
 
     def pace(axis: int) -> tuple[int, int]:
         conditions = tags[axis] == "DIM_EDIT" or (tags[axis].startswith("DIM_USER") and sizes[axis] <= 4)
-        return {"DIM_COIL": 3, _CYCLING: 2}.get(tags[axis], int(conditions)), -axis
+        return 3 if tags[axis] == "DIM_COIL" else 2 if tags[axis] in _PAIRING_TAGS else int(conditions), -axis
 
     rows = np.arange(math.prod(sizes)).reshape(sizes, order="F").transpose(sorted(range(len(sizes)), key=pace))
     return rows.reshape(-1, math.prod(s for tag, s in zip(tags, sizes, strict=True) if tag == "DIM_COIL"))

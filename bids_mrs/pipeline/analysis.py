@@ -11,13 +11,24 @@ from bids_mrs.fit.lcm import fit_lcm
 from bids_mrs.fit.models import MODELS
 from bids_mrs.fit.peaks import fit_peaks, rough_linewidth_hz
 from bids_mrs.messages import EVERYTHING, InputError, Message
-from bids_mrs.pipeline.bases import Modelling, choose_modelling, landmark_basis, peak_basis
+from bids_mrs.pipeline.bases import (
+    Modelling,
+    candidate_basis,
+    choose_modelling,
+    landmark_basis,
+    metabolites_for,
+    peak_basis,
+)
 from bids_mrs.pipeline.cleaning import fit_and_clean
 from bids_mrs.pipeline.localisation import checked_localisation
+from bids_mrs.pipeline.molecules import added_message, find_unexpected
+from bids_mrs.pipeline.unexplained import unexplained_editing
 from bids_mrs.preprocess.pipeline import Preprocessed, preprocess
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Basis, Scan, Spectra
 
+# The doubts about pulses were chosen for the usual schemes. In simulations of others, targets were biased this much.
+BUILT_SCHEME_ERROR = 0.04
 MOST_DISAGREEMENT = {"tNAA": 0.18, "GABA+": 0.35}  # the models differ by design in how they treat macromolecules
 
 
@@ -71,15 +82,32 @@ def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
         return Analysis(prepared, {"peaks": fit_peaks(prepared.spectra, water, simulated)}, None, simulated)
 
     # The published models have no room for artefacts, so ours removes those first.
-    basis, model = modelling.basis, modelling.model
+    model = modelling.model
     cleaner = model if model.adaptive else replace(MODELS["default"], separate=modelling.scales_differ)
-    cleaned, own = fit_and_clean(prepared, lambda spectra: fit_lcm(spectra, basis, cleaner, width_hz))
+    candidates = candidate_basis(scan.acquisition, prepared, settings)
+
+    def modelling_with(extra: tuple[str, ...]) -> Modelling:
+        metabolites = (*metabolites_for(prepared.spectra.scheme, settings), *extra)
+        return modelling_for(settings.model_copy(update={"metabolites": metabolites}))
+
+    def fit_own(spectra: Spectra, basis: Basis) -> Fit:
+        return fit_lcm(spectra, basis, cleaner, width_hz, candidates)
+
+    cleaned, own = fit_and_clean(prepared, partial(fit_own, basis=modelling.basis))
+    if extra := find_unexpected(own, lambda names: fit_own(cleaned.spectra, modelling_with(names).basis)):
+        # What the model lacked may have passed for an artefact, so the search for those is made again.
+        modelling = modelling_with(extra)
+        modelling.messages.append(added_message(extra))
+        cleaned, own = fit_and_clean(prepared, partial(fit_own, basis=modelling.basis))
+    modelling.messages.extend(unexplained_editing(cleaned, own))
+    if (scheme := prepared.spectra.scheme).is_built:
+        own = own.with_errors(dict.fromkeys(scheme.targets, BUILT_SCHEME_ERROR))
     peaks = fit_peaks(cleaned.spectra, water, simulated, own.lineshapes).with_errors(own.artefact_errors)
     if "lcm" not in settings.models:
         return Analysis(cleaned, {"peaks": peaks}, None, simulated, own)
     lcm = own
     if cleaner is not model:
-        lcm = fit_lcm(cleaned.spectra, basis, model, width_hz).with_errors(own.artefact_errors)
+        lcm = fit_lcm(cleaned.spectra, modelling.basis, model, width_hz).with_errors(own.artefact_errors)
         lcm.messages.extend(_disagreement(lcm, own))
     return Analysis(cleaned, {"peaks": peaks, "lcm": lcm}, modelling, simulated, own)
 

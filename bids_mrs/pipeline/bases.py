@@ -13,6 +13,7 @@ from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.basis_files import read_basis_files
 from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.messages import EVERYTHING, InputError, Level, Message
+from bids_mrs.pipeline.molecules import UNEXPECTED
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
@@ -67,7 +68,7 @@ def simulated_basis(
     shared = replace(axes, frequency_mhz=round(axes.frequency_mhz, 2))
     key = (
         fingerprint((sequence,), metabolites),
-        repr((sequence.description, drift)),
+        repr((sequence.description, drift, scheme.combinations)),
         shared,
         with_variations,
     )
@@ -82,17 +83,19 @@ def simulated_basis(
 
 
 def landmark_basis(stated: Acquisition, axes: Axes, settings: Settings, scheme: Scheme) -> Basis:
-    """A quick basis for a scheme that the scan may turn out not to use, so nothing stated is enforced."""
+    """A quick basis for a scheme that the scan may turn out not to use, so little that is stated is enforced."""
     acquisition = Acquisition(stated.require_echo_time_s(), vendor=stated.vendor)
-    overrides = SequenceOverrides(ideal_refocusing=True)
+    # Which molecules a built scheme edits turns on how selective its pulses are.
+    editing_ms = (settings.editing_ms or stated.editing.pulse_ms) if scheme.is_built else None
+    overrides = SequenceOverrides(ideal_refocusing=True, editing_ms=editing_ms)
     sequence = build_sequence(acquisition, axes.frequency_mhz, scheme, None, overrides)
-    return simulated_basis(sequence, scheme, axes, LANDMARK_METABOLITES, settings)
+    return simulated_basis(sequence, scheme, axes, _with_targets(LANDMARK_METABOLITES, scheme), settings)
 
 
 def peak_basis(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Basis | None:
     """For the peak fits' editing efficiencies. They can do without, so impossible timing is no error here."""
     scheme, axes = prepared.spectra.scheme, prepared.spectra.axes
-    if not scheme.targets:
+    if not scheme.peak_targets:
         return None
     try:
         sequence = sequence_for(acquisition, axes, scheme, prepared.lobes_ppm, settings)
@@ -107,7 +110,21 @@ def metabolites_for(scheme: Scheme, settings: Settings) -> tuple[str, ...]:
         return tuple(dict.fromkeys(settings.metabolites))
     if settings.lcm_model.startswith("oeltzschner"):
         return (*BRAIN_METABOLITES, "H2O")
-    return BRAIN_METABOLITES + (("Glc", "Ala") if scheme is UNEDITED else ())
+    return _with_targets(BRAIN_METABOLITES + (("Glc", "Ala") if scheme is UNEDITED else ()), scheme)
+
+
+def _with_targets(metabolites: tuple[str, ...], scheme: Scheme) -> tuple[str, ...]:
+    return tuple(dict.fromkeys((*metabolites, *(target.rstrip("+") for target in scheme.targets))))
+
+
+def candidate_basis(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Basis | None:
+    """The unexpected molecules that the model lacks; None where the user has said what it is to hold."""
+    if settings.no_extra_molecules or settings.basis or settings.metabolites or not prepared.is_brainlike:
+        return None
+    scheme, axes = prepared.spectra.scheme, prepared.spectra.axes
+    names = tuple(name for name in UNEXPECTED if name not in metabolites_for(scheme, settings))
+    sequence = sequence_for(acquisition, axes, scheme, prepared.lobes_ppm, settings)
+    return simulated_basis(sequence, scheme, axes, names, settings)
 
 
 def choose_modelling(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Modelling:

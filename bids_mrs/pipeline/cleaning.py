@@ -32,8 +32,9 @@ TYPICAL_DECAY_S = 0.1
 def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[[Spectra], Fit]) -> tuple[Preprocessed, Fit]:
     """The scan without its artefacts, and its fit."""
     axes = prepared.spectra.axes
-    has_echo = any(one.time_s for one in prepared.artefacts)
-    prepared = _doubting(prepared, _misalignment(prepared.spectra)) if has_echo else prepared
+    # A built scheme may leave its conditions too few signals in common to align on, so there the model finishes that.
+    may_be_misaligned = prepared.spectra.scheme.is_built or any(one.time_s for one in prepared.artefacts)
+    prepared = _doubting(prepared, _misalignment(prepared.spectra)) if may_be_misaligned else prepared
     fit = fit_spectra(prepared.spectra)
     if prepared.uneven and fit.model_fids:
         prepared = _doubting(
@@ -44,7 +45,7 @@ def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[[Spectra], Fit])
     for search in range(MOST_SEARCHES if prepared.is_brainlike else 0):
         if not (echoes := find_echoes(prepared.spectra, fit.model_fids)):
             break
-        remnants = _misalignment(prepared.spectra) if search == 0 and not has_echo else ()
+        remnants = _misalignment(prepared.spectra) if search == 0 and not may_be_misaligned else ()
         for echo in echoes:
             remnants += echo.remnants(prepared.spectra, f"echo {len(prepared.artefacts)}")
             prepared = replace(prepared, artefacts=[*prepared.artefacts, echo.described(axes)])

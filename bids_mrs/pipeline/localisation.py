@@ -9,13 +9,13 @@ import numpy as np
 
 from bids_mrs.editing import UNEDITED
 from bids_mrs.fit.lcm import fit_lcm
-from bids_mrs.io.metadata import LOCALISATIONS, SHORTEST_ECHO_S
+from bids_mrs.localisations import LOCALISATIONS
 from bids_mrs.messages import InputError, Message
 from bids_mrs.pipeline.bases import Modelling
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Acquisition, Spectra
 
-ASSUMED = "PRESS"
+ASSUMED, RIVALS = "PRESS", ("sLASER", "STEAM")
 # Another localisation must lower the misfit's χ² by this much, and by this share of what noise does not explain.
 DECISIVE_CHI_SQUARED = 25.0
 DECISIVE_SHARE = 0.15
@@ -33,7 +33,7 @@ def checked_localisation(
         return None, []
 
     def misfit(name: str) -> tuple[float, int]:
-        if acquisition.require_echo_time_s() < SHORTEST_ECHO_S.get(name, 0.0):
+        if acquisition.require_echo_time_s() < LOCALISATIONS[name].shortest_echo_s:
             return np.inf, 0
         try:
             modelling = modelling_for(settings.model_copy(update={"localisation": name, "lcm_model": "default"}))
@@ -41,7 +41,7 @@ def checked_localisation(
             return np.inf, 0
         return fit_lcm(spectra, modelling.basis, modelling.model, width_hz).chi_squared
 
-    misfits = {name: misfit(name) for name in LOCALISATIONS}
+    misfits = {name: misfit(name) for name in (ASSUMED, *RIVALS)}
     best = min(misfits, key=lambda name: misfits[name][0])
     lowest, count = misfits[best]
     gain = misfits[ASSUMED][0] - lowest

@@ -17,8 +17,9 @@ from bids_mrs.preprocess.artefacts.findings import (
     imbalance_messages,
 )
 from bids_mrs.preprocess.artefacts.steadying import steadied, unstable_remnants
+from bids_mrs.preprocess.layout.any_scheme import choose_layout
 from bids_mrs.preprocess.layout.cues import Cues, Predictor
-from bids_mrs.preprocess.layout.detect import Layout, find_layout
+from bids_mrs.preprocess.layout.detect import Layout
 from bids_mrs.preprocess.opening import open_scan
 from bids_mrs.preprocess.outliers import FEWEST_TO_JUDGE, balance, likeness
 from bids_mrs.preprocess.reference import find_singlets, match_models
@@ -89,12 +90,14 @@ def preprocess(
     unaligned = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
     aligned, noise = rough.remove_from(unaligned, axes), noise_sd(unaligned[:16], axes)
     cues = Cues(aligned, axes, noise, predict, scan.acquisition.require_echo_time_s())
-    layout = find_layout(cues, channels.slots, metadata, user)
+    layout = choose_layout(cues, channels.slots, metadata, user)
     scheme, conditions = layout.scheme, layout.conditions
     if len(np.unique(conditions)) < len(scheme.conditions):
         raise InputError(f"{len(aligned)} transients do not cover all conditions of {scheme.name}. Check --edit-order.")
 
-    transients, unstable = steadied(Transients(unaligned, axes, scheme, conditions, rough), channels.calm)
+    simulated = predict(scheme, axes.points) if scheme.is_built else None
+    labelled = Transients(unaligned, axes, scheme, conditions, rough, simulated=simulated)
+    transients, unstable = steadied(labelled, channels.calm)
     offsets = ALIGNERS[alignment](transients)
     if start.singlets < 2 and not start.creatine and scheme is not UNEDITED:
         offsets = _tie_conditions(offsets, rough, conditions)
@@ -136,7 +139,7 @@ def preprocess(
     return Preprocessed(
         spectra=replace(spectra, remnants=remnants, water_width_hz=water_width_hz),
         layout=layout,
-        lobes_ppm=metadata.lobes_ppm if metadata.schemes == (scheme,) else None,
+        lobes_ppm=user.lobes_ppm or (metadata.lobes_ppm if metadata.schemes == (scheme,) else None),
         water=channels.water,
         places=channels.places,
         unaligned=channels.unit * unaligned,

@@ -29,8 +29,8 @@ def measure(prepared: Preprocessed, fits: dict[str, Fit], own: Fit | None, linew
     drift_hz = prepared.drift_hz[kept]
     # Means over a few cycles, so that the noise of single estimates is not taken for drift.
     trend_hz = [part.mean() for part in np.array_split(drift_hz, min(len(drift_hz), 20))]
-    target = next(iter(spectra.scheme.targets), "tNAA" if peaks["tNAA"].snr > peaks["tCr"].snr else "tCr")
-    edits_glx = "diffGABA" in spectra.combinations
+    target = next(iter(spectra.scheme.peak_targets), "tNAA" if peaks["tNAA"].snr > peaks["tCr"].snr else "tCr")
+    edits_glx = "diffGABA" in spectra.scheme.peak_targets.values()
     return {
         "LinewidthHz": widths_hz["tCr"],
         "LinewidthPpm": widths_hz["tCr"] / spectra.axes.frequency_mhz,
@@ -44,7 +44,9 @@ def measure(prepared: Preprocessed, fits: dict[str, Fit], own: Fit | None, linew
         "RejectedShare": float(1 - kept.mean()),
         "FitErrorPercent": peaks[target].fit_error_percent,
         "LipidOverNAA": lipid_over_naa(spectra, own.lipid_fid if own else None),
-        "SubtractionArtefact": subtraction_artefact(spectra),
+        "SubtractionArtefact": subtraction_artefact(
+            spectra, own.metabolite_fids if own and spectra.scheme.is_built else None
+        ),
         "ResidualPercent": fits["lcm"].details["ResidualPercent"] if "lcm" in fits else np.nan,
         "GlxDoubletCRLBPercent": glx_doublet_bound_percent(spectra.combinations["diffGABA"], spectra.axes)
         if edits_glx
@@ -107,15 +109,18 @@ def lipid_over_naa(spectra: Spectra, lipid_fid: Array | None) -> float:
     return float(np.abs(lipid).max()) / max(naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max()))
 
 
-def subtraction_artefact(spectra: Spectra) -> float:
+def subtraction_artefact(spectra: Spectra, edited: dict[str, Array] | None = None) -> float:
     """What is left, beyond the noise, of a singlet that should cancel, as a share of it in the sum.
 
-    That is choline in a GABA difference, and NAA in the others. The worst difference counts.
+    That is choline in a GABA difference, and NAA in the others. The worst difference counts. Where the lobes may
+    touch those too, `edited` gives the fitted metabolites, which are no artefact.
     """
     total, shares = spectra.combinations["sum"], []
     for key, fid in list(spectra.combinations.items())[1:]:
         band_ppm = CHOLINE_BAND_PPM if key == "diffGABA" else NAA_BAND_PPM
-        singlet, left = (_detrended(spectra, one, band_ppm, ends=False) for one in (total, fid))
+        singlet, left = (
+            _detrended(spectra, one, band_ppm, ends=False) for one in (total, fid - (edited or {}).get(key, 0))
+        )
         if np.abs(singlet).max() > 0.08 * _tallest(spectra, total):
             excess = np.linalg.norm(left) ** 2 - 2 * len(left) * _noise(spectra, fid) ** 2
             shares.append(float(np.sqrt(max(excess, 0.0)) / np.linalg.norm(singlet)))

@@ -19,7 +19,11 @@ PEAK_SCALE_TOLERANCE = 0.05
 PEAK_TARGETS = "the edited peaks of the peak fits"
 GABA_RESOLVED_FROM_T = 5.0
 # Symmetric pulses cancel a signal only while they stay symmetric about it.
-SYMMETRY_DRIFT_HZ = {MEGA_GABA_MM.name: (2.0, ("GABA",)), HERCULES.name: (4.0, ("NAAG", "Asp", "Asc", "Lac"))}
+SYMMETRY_DRIFT_HZ = {
+    "hermes-mm": (2.0, ("GABA",)),
+    MEGA_GABA_MM.name: (2.0, ("GABA",)),
+    HERCULES.name: (4.0, ("NAAG", "Asp", "Asc", "Lac")),
+}
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bids_mrs.editing import SCHEMES
+from bids_mrs.editing import scheme_named
 from bids_mrs.group.tables import Study, none_for_missing
 from bids_mrs.io.study import StoredScan
 from bids_mrs.messages import InputError, Message
@@ -76,7 +76,7 @@ def _series_section(
     site, group = design["SiteColumn"], design["GroupColumn"]
     kept = scans[scans.status != "fail"]
     records = [stored[index].record for index in (kept if len(kept) else scans).index]
-    scheme = SCHEMES[records[0]["SchemeName"]]
+    scheme = scheme_named(records[0]["SchemeName"])
     rows = study.usable().query("series == @name")
     model = "lcm" if (rows.model == "lcm").any() else "peaks"
     rows = rows[rows.model == model]

@@ -5,17 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bids_mrs.editing import scheme_named
+
 Record = dict[str, Any]
 
-SEQUENCES = {
-    "mega-gaba": "GABA-edited MEGA (Mescher 1998)",
-    "mega-gaba-mm": "macromolecule-suppressed GABA-edited MEGA (Henry 2001)",
-    "mega-gsh": "GSH-edited MEGA (Terpstra 2003)",
-    "mega-lac": "lactate-edited MEGA (Mescher 1998)",
-    "hermes": "HERMES (Saleh 2016)",
-    "hercules": "HERCULES (Oeltzschner 2019)",
-    "unedited": "unedited",
-}
 ALIGNMENTS = {
     "likelihood": (
         "Transients were aligned in frequency and phase by maximum likelihood, and outlying cycles were rejected."
@@ -72,7 +65,7 @@ def methods_paragraph(records: list[Record]) -> str:
     first, settings = records[0], records[0]["Settings"]
     steps = {step for record in records for step in record["Steps"]}
     sentences = [
-        f"The {SEQUENCES[first['SchemeName']]} spectra ({_acquired(records, 'FieldStrength', ' T')}, "
+        f"The {scheme_named(first['SchemeName']).description} spectra ({_acquired(records, 'FieldStrength', ' T')}, "
         f"TE {_acquired(records, 'EchoTime', ' ms', 1e3)}) were processed with bids-mrs "
         f"{_values(records, lambda record: record['GeneratedBy']['Version'])}."
     ]
@@ -146,7 +139,7 @@ def checklist(records: list[Record], excluded: int = 0) -> list[tuple[str, str, 
         (
             "Acquisition",
             "Pulse sequence",
-            f"{SEQUENCES[records[0]['SchemeName']]}; localisation {_acquired(records, 'Localisation')}",
+            f"{scheme_named(records[0]['SchemeName']).description}; localisation {_acquired(records, 'Localisation')}",
         ),
         ("Acquisition", "Volume of interest", _acquired(records, "BodyPartDetails")),
         ("Acquisition", "Nominal size", _acquired(records, "VoxelSize", " mm")),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_mrs.editing import SCHEMES
+from bids_mrs.editing import scheme_named
 from bids_mrs.fit.learning import learn_macromolecules
 from bids_mrs.group.audit import lookalike_labels, protocol_audit, uneven_exclusions
 from bids_mrs.group.design import Design, find_design
@@ -49,6 +49,10 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     stored, messages = read_study(output, settings.participant_label, settings.session_label)
     if not any(scan.rows for scan in stored):
         raise InputError(f"{output} holds no processed scan. Run the participant level first.")
+    # A run that was processed alone, and later joined to another, must not count twice.
+    later = [Path(name) for scan in stored for name in scan.record.get("Sources", ())[1:] if "_svs." in name]
+    joined = set(map(stem_of, later))
+    stored = [scan for scan in stored if scan.stem not in joined]
     study = build_study(stored, _traits(root, stored, messages), settings)
     design = find_design(study, settings)
     site, group = design.site, design.groups
@@ -191,7 +195,7 @@ def _learn(study: Study, stored: list[StoredScan], output: Path) -> list[Message
             )
             messages.append(Message("not-learnt", text, "warn" if backgrounds else "info"))
             continue
-        axes, scheme = backgrounds[0][1], SCHEMES[members[0].record["SchemeName"]]
+        axes, scheme = backgrounds[0][1], scheme_named(members[0].record["SchemeName"])
         mean = np.mean([resample(fid, own, axes) for fid, own in backgrounds], axis=0)
         learnt = learn_macromolecules(mean, axes, float(scans.LinewidthHz.median()))
         folder = output / "group_macromolecules" / "-".join(re.findall(r"[a-z0-9]+", str(series).lower()))

@@ -37,6 +37,11 @@ class Job:
     map_roots: list[Path]
     unusual: str | None
     messages: list[Message]
+    later_runs: tuple[dict[str, Path], ...] = ()
+
+    @property
+    def spectra(self) -> list[Path]:
+        return [path for files in (self.files, *self.later_runs) for path in files.values()]
 
     @property
     def source(self) -> Path:
@@ -87,7 +92,20 @@ def plan_jobs(root: Path, output: Path, settings: Settings) -> tuple[list[Job], 
             jobs.append(Job(root, output, own, subject, files, roots, unusual, notes))
     # A job for some of the participants cannot tell whether a rule is meant for the others.
     is_whole_study = not (settings.participant_label or settings.session_label or settings.bids_filter_file)
-    return jobs, messages + (by_scan.unused_rules() if is_whole_study else [])
+    return _with_runs_joined(jobs), messages + (by_scan.unused_rules() if is_whole_study else [])
+
+
+def _with_runs_joined(jobs: list[Job]) -> list[Job]:
+    """Scans whose names differ in `run` alone become one, under the name of the first."""
+    by_scan: dict[tuple, list[Job]] = {}
+    for job in jobs:
+        entities = entities_of(job.source).items()
+        key = tuple(pair for pair in entities if pair[0] != "run") if job.settings.join_runs else (job.source,)
+        by_scan.setdefault(key, []).append(job)
+    in_order = (
+        sorted(runs, key=lambda job: entities_of(job.source).get("run", "").zfill(9)) for runs in by_scan.values()
+    )
+    return [replace(first, later_runs=tuple(job.files for job in later)) for first, *later in in_order]
 
 
 def gather_inputs(job: Job) -> Inputs:
@@ -115,7 +133,7 @@ def file_digest(path: Path) -> str:
 
 def fingerprint(job: Job, inputs: Inputs) -> str:
     """A digest of all that a scan's results depend on: the content of its inputs, the settings and the code."""
-    settings, spectra = job.settings, [*job.files.values(), *inputs.waters]
+    settings, spectra = job.settings, [*job.spectra, *inputs.waters]
     paths = [*spectra, inputs.anatomy.t1w, inputs.anatomy.same_session, inputs.anatomy.t2w, inputs.events]
     paths += [path for maps in inputs.maps for path in maps.files.values()]
     paths += [settings.editing_pulse, settings.refocusing_pulse, settings.calibration]

@@ -38,6 +38,41 @@ def load_conditions(files: dict[str, Path], root: Path | None) -> LoadedScan:
     return replace(first, scan=scan, messages=[joined, *(message for part in parts for message in part.messages)])
 
 
+def load_runs(runs: list[dict[str, Path]], root: Path | None) -> LoadedScan:
+    """Repeated runs, one after the other. Alignment then takes out what changed between them."""
+    first, *later = parts = [load_conditions(files, root) for files in runs]
+    if not later:
+        return first
+    names = [next(iter(files.values())).name for files in runs]
+
+    def protocol(scan: Scan) -> tuple:
+        own = scan.acquisition
+        timing = (scan.axes.dwell_s, own.echo_time_s, own.repetition_time_s, own.averages)
+        return scan.fids.shape[1:], scan.paired_by, timing, own.editing.lobes_ppm, scan.echo_times_s is None
+
+    for name, part in zip(names[1:], later, strict=True):
+        if protocol(part.scan) != protocol(first.scan) or not same_voxel(part.scan, first.scan):
+            raise InputError(
+                f"{name} cannot be joined to {names[0]}: it differs in voxel, coils, sampling, timing or editing. "
+                "Give it another acq or voi label, or leave out --join-runs.",
+                "runs-differ",
+            )
+    scans = [part.scan for part in parts]
+    editing = first.scan.acquisition.editing
+    if all(scan.acquisition.editing.order for scan in scans):
+        orders = [np.resize(scan.acquisition.editing.order, len(scan.fids)).tolist() for scan in scans]
+        editing = replace(editing, order=tuple(label for order in orders for label in order))
+    echo_times_s = [scan.echo_times_s for scan in scans if scan.echo_times_s is not None]
+    scan = replace(
+        first.scan,
+        fids=np.concatenate([scan.fids for scan in scans]),
+        acquisition=replace(first.scan.acquisition, editing=editing),
+        echo_times_s=np.concatenate(echo_times_s) if echo_times_s else None,
+    )
+    joined = Message("runs-joined", f"These runs were joined: {', '.join(names)}.", "info")
+    return replace(first, scan=scan, messages=[joined, *dict.fromkeys(m for part in parts for m in part.messages)])
+
+
 def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[Path, Scan], list[Message]]:
     """The references that can be used: readable, from the same voxel, and one for each echo time and purpose."""
     waters: dict[Path, Scan] = {}
@@ -76,7 +111,7 @@ def load_waters(paths: list[Path], scan: Scan, root: Path | None) -> tuple[dict[
                 )
             waters[path] = replace(
                 loaded.scan,
-                is_metabolite_cycled=False,
+                paired_by=loaded.scan.paired_by if loaded.scan.paired_by == "DIM_ISIS" else None,
                 acquisition=replace(filled, for_eddy_currents=for_eddy_currents),
             )
             messages += [replace(one, doubts=(WATER,) if one.doubts else ()) for one in loaded.messages]

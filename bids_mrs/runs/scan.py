@@ -20,7 +20,7 @@ from bids_mrs.pipeline.analysis import analyse
 from bids_mrs.pipeline.results import base_record, quantify
 from bids_mrs.preprocess.transients import split_echo_times
 from bids_mrs.runs.jobs import Inputs, Job, fingerprint, gather_inputs
-from bids_mrs.runs.loading import load_conditions, load_waters
+from bids_mrs.runs.loading import load_runs, load_waters
 from bids_mrs.runs.outputs import bundle_outputs
 from bids_mrs.runs.tissue import find_tissue
 
@@ -63,7 +63,7 @@ def process_scan(job: Job) -> Outcome:
 
 
 def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
-    loaded = load_conditions(job.files, job.root)
+    loaded = load_runs([job.files, *job.later_runs], job.root)
     waters, water_messages = load_waters(inputs.waters, loaded.scan, job.root)
     checked = cross_check(loaded.scan, list(waters.values()))
     declared = job.settings.scheme == "isthmus" or "unedited" in loaded.scan.acquisition.editing.named_schemes
@@ -71,7 +71,7 @@ def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
     tissue = find_tissue(job, inputs, loaded)
     events = read_events(inputs.events) if inputs.events else []
     messages = [*inputs.messages, *loaded.messages, *water_messages, *checked.messages, *split_messages]
-    sources = [bids_uri(path, job.root) for path in (*job.files.values(), *waters)]
+    sources = [bids_uri(path, job.root) for path in (*job.spectra, *waters)]
 
     parts = [(job.stem, main, job.settings)]
     if short:

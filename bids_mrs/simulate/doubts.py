@@ -43,14 +43,14 @@ def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
     """What was assumed is doubted. Drift can always move the editing pulses, and the flip angle is never known."""
     assumed = sequence.description["Assumed"]
     is_edited = any(event.kind == "edit" for event in sequence.events)
-    is_press = sequence.description["Localisation"] == "PRESS"
+    is_plain = any(event.kind == "refocus" and not (event.shape and event.shape.adiabatic) for event in sequence.events)
     doubted = {
-        REFOCUSING: is_press and "RefocusingBandwidthHz" in assumed,
+        REFOCUSING: is_plain and "RefocusingBandwidthHz" in assumed,
         BANDWIDTH: "EditingShape" in assumed,
         OFFSET: is_edited,
         FIRST_ECHO: "FirstEchoMs" in assumed,
         **dict.fromkeys(FLIP_FACTORS, any(event.shape and not event.shape.adiabatic for event in sequence.events)),
-        **dict.fromkeys(SHAPES, is_press and "RefocusingShape" in assumed),
+        **dict.fromkeys(SHAPES, is_plain and "RefocusingShape" in assumed),
     }
     return tuple(doubt for doubt, open_question in doubted.items() if open_question)
 

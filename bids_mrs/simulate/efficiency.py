@@ -21,7 +21,7 @@ def editing_efficiencies(sequence: Sequence, scheme: Scheme) -> dict[str, float]
 
     HERCULES edits lactate in the conditions that it subtracts, so there that efficiency is negative.
     """
-    targets = scheme.targets | ({"Glx": "diffGABA"} if "diffGABA" in scheme.combinations else {})
+    targets = scheme.peak_targets | ({"Glx": "diffGABA"} if "diffGABA" in scheme.peak_targets.values() else {})
     lines = simulate_lines((sequence,), tuple(OBSERVED[target][0] for target in targets))
     efficiencies = {}
     for target, combination in targets.items():

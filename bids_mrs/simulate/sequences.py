@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bids_mrs.editing import UNEDITED, Lobes, Scheme
+from bids_mrs.localisations import LOCALISATIONS, Localisation
 from bids_mrs.messages import InputError
 from bids_mrs.simulate.pulses import Shape, hyperbolic_secant, sinc_gaussian, slr_refocusing
 from bids_mrs.spectrum import MHZ_AT_3T, Acquisition
@@ -117,13 +118,15 @@ def build_sequence(
         edit = _editing_pulse(acquisition, frequency_mhz, scheme, own, defaults, choices)
     if localisation == "STEAM":
         if edit:
-            raise InputError("Editing needs PRESS or sLASER, not STEAM. Check PulseSequenceType.")
+            raise InputError("Editing needs a spin echo, not STEAM. Check PulseSequenceType.")
         stated_ms = acquisition.mixing_time_s and 1e3 * acquisition.mixing_time_s
         mixing_ms = choices.pick("MixingTimeMs", stated_ms, DEFAULT_MIXING_MS)
         events = [Event("store", echo_ms / 2e3), Event("recall", (echo_ms / 2 + mixing_ms) / 1e3)]
         echo_ms += mixing_ms
+    elif localisation == "PRESS":
+        events = _press(echo_ms, edit, own, defaults, choices)
     else:
-        events = (_press if localisation == "PRESS" else _slaser)(echo_ms, edit, own, defaults, choices)
+        events = _spin_echoes(LOCALISATIONS[localisation], echo_ms, edit, own, defaults, choices)
     events.sort(key=lambda event: event.time_s)
     _check_timing(events, echo_ms / 1e3)
     rounded_mhz = round(round(frequency_mhz / FIELD_STEP_MHZ) * FIELD_STEP_MHZ, 6)
@@ -192,20 +195,33 @@ def _press(
     ]
 
 
-def _slaser(
-    echo_ms: float, edit: Event | None, own: SequenceOverrides, defaults: VendorDefaults, choices: _Choices
+def _spin_echoes(
+    localisation: Localisation,
+    echo_ms: float,
+    edit: Event | None,
+    own: SequenceOverrides,
+    defaults: VendorDefaults,
+    choices: _Choices,
 ) -> list[Event]:
-    """Two adiabatic pairs. With editing, three of the four pulses lie between the editing pulses."""
+    """Evenly spaced refocusing pulses. With editing, an odd number of them lie between the editing pulses."""
+    count = len(localisation.axes)
+    between = count if count % 2 else count - 1
     free_ms = echo_ms / 2 - (1e3 * edit.duration_s if edit else 0.0)
-    room_ms = free_ms / 3 if edit else echo_ms / 4
-    refocus = _refocusing_pulse(hyperbolic_secant(), SLASER_BANDWIDTH_HZ, room_ms, own, choices)
-    choices.assumed.append("PulseCentresMs")
-    middle_ms = echo_ms / 2 - free_ms / 6
-    if edit:
-        times_ms = [middle_ms - free_ms / 3, middle_ms, middle_ms + free_ms / 3, middle_ms + echo_ms / 2]
+    room_ms = free_ms / between if edit else echo_ms / max(count, 2)
+    if localisation.is_adiabatic:
+        refocus = _refocusing_pulse(hyperbolic_secant(), SLASER_BANDWIDTH_HZ, room_ms, own, choices)
     else:
-        times_ms = [echo_ms * eighth / 8 for eighth in (1, 3, 5, 7)]
-    refocusing = [replace(refocus, time_s=ms / 1e3, axis=index // 2) for index, ms in enumerate(times_ms)]
+        refocus = _refocusing_pulse(slr_refocusing(), defaults.refocusing_bandwidth_hz, room_ms, own, choices)
+    choices.assumed += ["PulseCentresMs"] * (count > 1)
+    # A last pulse after the editing needs room before the echo.
+    middle_ms = echo_ms / 2 - (count - between) * free_ms / between / 2
+    if edit:
+        times_ms = [middle_ms + (index - between // 2) * free_ms / between for index in range(between)]
+        times_ms += [middle_ms + echo_ms / 2] * (count - between)
+    else:
+        times_ms = [echo_ms * (2 * index + 1) / (2 * count) for index in range(count)]
+    pulses = zip(times_ms, localisation.axes, strict=True)
+    refocusing = [replace(refocus, time_s=ms / 1e3, axis=axis) for ms, axis in pulses]
     return refocusing + _edits(edit, (middle_ms - echo_ms / 4, middle_ms + echo_ms / 4), own)
 
 

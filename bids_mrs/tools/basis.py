@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_mrs.editing import SCHEMES, Lobes, Scheme, interpret
+from bids_mrs.editing import ALL_SCHEMES, Lobes, Scheme, interpret
 from bids_mrs.io.atomic import write_bytes
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.basis_files import export_lcmodel, write_basis
@@ -62,7 +62,9 @@ def write_scan_basis(
 
 def _identify(scan: Scan, settings: Settings) -> tuple[Scan, Scheme, tuple[Lobes, ...] | None]:
     """From the option or the metadata if they settle it, so that a scan need hold no signal; else from the data."""
-    if settings.scheme not in SCHEMES:
+    if settings.edit_lobes:
+        return scan, settings.claim.schemes[0], settings.claim.lobes_ppm
+    if settings.scheme not in ALL_SCHEMES:
         claim = interpret(scan.acquisition.editing)
         if len(claim.schemes) == 1:
             return scan, claim.schemes[0], claim.lobes_ppm
@@ -72,7 +74,7 @@ def _identify(scan: Scan, settings: Settings) -> tuple[Scan, Scheme, tuple[Lobes
         except InputError as error:
             raise InputError(f"{error} Or name the scheme with --scheme.", error.code) from None
         return scan, prepared.layout.scheme, prepared.lobes_ppm
-    scheme = SCHEMES[str(settings.scheme)]
+    scheme = ALL_SCHEMES[str(settings.scheme)]
     with contextlib.suppress(InputError):
         claim = interpret(scan.acquisition.editing)
         return scan, scheme, claim.lobes_ppm if claim.schemes == (scheme,) else None
@@ -89,8 +91,10 @@ def write_sweep(
     t2_ms: float,
 ) -> None:
     """Editing efficiency against echo time. Times too short for the pulses are left out."""
-    if not scheme.targets:
-        raise InputError("A sweep of echo times needs an edited scan. Name a scheme with --scheme.")
+    if not scheme.peak_targets:
+        raise InputError(
+            "A sweep of echo times is for MEGA of GABA, GSH or lactate, HERMES and HERCULES. Name one with --scheme."
+        )
     rows = []
     for echo_ms in echo_times_ms:
         with contextlib.suppress(InputError):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_mrs.editing import SCHEMES, EditMetadata, absolute_lobes, parse_order
+from bids_mrs.editing import ALL_SCHEMES, EditMetadata, absolute_lobes, parse_order
 from bids_mrs.io.derivatives import Bundle
 from bids_mrs.io.images import read_volume, volume_bytes
 from bids_mrs.io.metadata import axes_fields
@@ -71,8 +71,8 @@ def _add_scan(bundle: Bundle, path: Path, planned: Planned, request: Request, li
     dimensions = [
         (tag, size) for tag, size in zip(("DIM_COIL", "DIM_DYN"), scan.fids.shape[1::-1], strict=True) if size > 1
     ]
-    if scan.is_metabolite_cycled:
-        dimensions[-1:] = [("DIM_METCYCLE", 2), ("DIM_DYN", len(scan.fids) // 2)]
+    if scan.paired_by:
+        dimensions[-1:] = [(scan.paired_by, 2), ("DIM_DYN", len(scan.fids) // 2)]
     header = (
         times
         | {"WaterSuppressed": not one.is_water}
@@ -102,8 +102,8 @@ def _editing_fields(editing: EditMetadata, request: Request) -> dict[str, Any]:
     """What the user says outranks what the file says."""
     lobes, order, pulse_ms = absolute_lobes(editing.lobes_ppm), editing.order, editing.pulse_ms
     if request.scheme:
-        if (scheme := SCHEMES.get(request.scheme.lower())) is None:
-            raise InputError(f"'{request.scheme}' is no editing scheme. Choose from {', '.join(SCHEMES)}.")
+        if (scheme := ALL_SCHEMES.get(request.scheme.lower())) is None:
+            raise InputError(f"'{request.scheme}' is no editing scheme. Choose from {', '.join(ALL_SCHEMES)}.")
         lobes, order = dict(zip(scheme.conditions, scheme.lobes_ppm, strict=True)), ()
     if request.editing_ms and not 1 <= (pulse_ms := to_number(request.editing_ms) or 0) <= 200:
         raise InputError(f"'{request.editing_ms}' is no duration of an editing pulse. Give it in ms.")

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from bids_mrs.io.metadata import LOCALISATIONS, localisation_in
 from bids_mrs.io.text import read_table, to_number
+from bids_mrs.localisations import LOCALISATIONS, localisation_in
 from bids_mrs.messages import InputError
 
 PATH_COLUMNS = ("source", "water", "t1w")

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from bids_mrs.editing import EditMetadata, Lobes
-from bids_mrs.io.metadata import localisation_in
 from bids_mrs.io.nifti_mrs import MOST_COILS, MOST_DATA_BYTES, POINT_LIMITS
 from bids_mrs.io.scanners.converted import Converted, Source
 from bids_mrs.io.scanners.spec2nii_runs import converted_from, run_spec2nii
 from bids_mrs.io.text import NUMBER, read_text, require_file
+from bids_mrs.localisations import localisation_in
 from bids_mrs.messages import InputError
 from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Acquisition, Array, Axes, Scan

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from bids_mrs.numerics import circular_mean, noise_sd, smooth_basis, without, wrap
+from bids_mrs.preprocess.align.edited import NARROW_LINE_HZ, edited_places
 from bids_mrs.preprocess.align.offsets import Balance, Offsets, Transients, condition_means
 from bids_mrs.preprocess.outliers import Likeness, balance, likeness
 from bids_mrs.spectrum import Array, Axes, band_spectrum, remove_offsets, rotation
@@ -15,15 +16,6 @@ BAND_PPM = (1.7, 4.1)
 BASELINE_SPACING_PPM = 0.6
 FREE_BASELINE = 1e3  # times the tallest peak: in effect, any size
 LEAST_MISFIT = 2e-3  # of the tallest peak: conditions differ by this much anywhere, however low the noise
-NARROW_LINE_HZ = 4.5  # at 3 T
-LINE_SPACING_PPM = 0.025
-# What a lobe at each site changes: from ppm, to ppm, and by what share of the tallest peak.
-EDITED_REGIONS = {
-    "gaba": ((1.7, 2.2, 1.0), (2.2, 2.6, 0.2), (2.93, 3.09, 0.1), (3.66, 3.84, 0.1)),
-    "mm": ((1.7, 2.1, 0.2), (2.93, 3.09, 0.03)),
-    "gsh": ((2.3, 2.85, 0.2), (2.87, 3.03, 0.1), (3.65, 3.85, 0.03), (3.85, 4.1, 0.1)),
-    "lac": ((1.8, 2.3, 0.01), (2.3, 2.9, 0.2), (3.15, 3.3, 0.003), (3.45, 4.1, 0.5)),
-}
 # The SD, in Hz and radians, of an offset that a scanner or converter puts between conditions, if it does.
 STEP_SD = np.array([2.0, 0.2])
 FEWEST_FOR_CONTINUITY = 8
@@ -60,11 +52,10 @@ def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
     means = condition_means(aligned, conditions, weights).astype(complex)
     kept = [members[weights[members] > 0] for members in transients.members]
     found, gross = np.zeros((len(sites), 4)), False
-    for index in range(len(sites) - 1):
-        edited = sites[index] ^ sites[-1]
+    for index, edited in enumerate(edited_places(transients.scheme, transients.simulated)):
         allowed = np.vstack([_edited_lines(means[-1], axes, edited), *(r[: axes.points] for r in transients.remnants)])
         estimate, information = _align_pair(means[index], means[-1], axes, allowed, noise / np.sqrt(len(kept[0])))
-        if _is_gross(estimate, information, axes, len(edited)):
+        if _is_gross(estimate, information, axes, max(len(sites[index] ^ sites[-1]), 1)):
             found[index], gross = estimate, True
         else:
             # What the estimate would have been with equal widths.
@@ -83,10 +74,9 @@ def _tallest(fid: Array, axes: Axes) -> float:
     return float(np.abs(without(smooth_basis(axes, *BAND_PPM, BASELINE_SPACING_PPM), spectrum)).max())
 
 
-def _edited_lines(fid: Array, axes: Axes, sites: frozenset[str]) -> Array:
+def _edited_lines(fid: Array, axes: Axes, places: Array) -> Array:
     """FIDs of lines all over the edited regions, each as tall as editing may make it."""
-    regions = [region for site in sorted(sites) for region in EDITED_REGIONS[site]]
-    ppm, shares = np.array([(at, s) for low, high, s in regions for at in np.arange(low, high, LINE_SPACING_PPM)]).T
+    ppm, shares = places
     lines = rotation(axes.offset_hz(ppm), axes) * _decay(axes) / _decay(axes).sum()
     return lines * shares[:, None] * _tallest(fid, axes)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_mrs.editing import Scheme
 from bids_mrs.numerics import circular_mean, wrap
-from bids_mrs.spectrum import Array, Axes, remove_offsets
+from bids_mrs.spectrum import Array, Axes, Basis, remove_offsets
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Transients:
     rough : the offsets that were found without knowing the conditions
     within : the most likely offsets within each condition, if they are known already
     remnants : FIDs of artefacts, at the size at which they may be left in a condition's mean
+    simulated : the scheme's signals, where only simulation tells what it edits
     """
 
     fids: Array
@@ -72,6 +73,7 @@ class Transients:
     rough: Offsets
     within: Offsets | None = None
     remnants: tuple[Array, ...] = ()
+    simulated: Basis | None = None
 
     def of(self, condition: int) -> Array:
         return np.flatnonzero(self.conditions == condition)

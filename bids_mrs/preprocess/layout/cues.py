@@ -55,7 +55,7 @@ class Cues:
         self._unstable, variances = strong_components(residuals, 2 * self.noise**2, span.shape[1])
         self._discount = 1 - np.sqrt(2 * self.noise**2 / variances)
 
-    def _steadied(self, spectra: Array) -> Array:
+    def steadied(self, spectra: Array) -> Array:
         return spectra - (spectra @ self._unstable.conj().T * self._discount) @ self._unstable
 
     def _within(self, low_ppm: float, high_ppm: float) -> Array:
@@ -99,7 +99,7 @@ class Cues:
     def stirred(self, patterns: Array) -> Array:
         """The few patterns that most change the signals that any scheme edits."""
         regions = self._within(1.2, 1.45) | self._within(2.2, 3.0) | self._within(3.85, 4.0)
-        contrasts = self._steadied(half_difference(patterns, self.spectra))[:, regions] / self.mean_noise
+        contrasts = self.steadied(half_difference(patterns, self.spectra))[:, regions] / self.mean_noise
         excess = (np.sum(np.abs(contrasts) ** 2, axis=1) / 2 - regions.sum()) / np.sqrt(regions.sum())
         excess = np.maximum(excess, [abs(self.water_evidence(pattern)) / 4 for pattern in patterns])
         order = np.argsort(-excess, kind="stable")[:3]
@@ -114,28 +114,34 @@ class Cues:
             return 0.0
         return float(np.sign(drop) * min((drop / scatter) ** 2, MOST_WATER_EVIDENCE))
 
+    @property
+    def beside_naa(self) -> Array:
+        return ~self._within(1.75, 2.2)
+
+    def naa_heights(self, spectra: Array) -> Array:
+        near = self._within(1.82, 2.1)
+        return (spectra[:, near] @ self.mean[near].conj()).real / np.linalg.norm(self.mean[near])
+
+    def without_artefacts(self, differences: Array, usable: Array | None) -> Array:
+        """As real values. What is left of the misalignment is no evidence, nor is a change of gain or linewidth."""
+        usable = np.ones(len(self.ppm), bool) if usable is None else usable
+        slope = np.gradient(self.mean)
+        artefacts = self.steadied(np.array([1j * self.mean, slope, self.mean, 1j * slope, np.gradient(slope)]))
+        basis = np.linalg.qr(stack_parts(artefacts[:, usable]).T)[0]
+        parts = stack_parts(self.steadied(differences)[..., usable])
+        return parts - parts @ basis @ basis.T
+
     def evidence(self, scheme: Scheme, signs: Array) -> float:
         """How much better, as a χ² difference, the scheme's last difference explains a split than no signal does.
 
         The sum is fitted alongside, so the edited signals must have the size that the molecules in it imply.
         """
-        models = self._model_spectra(scheme)
+        models = self.model_spectra(scheme)
         contrast = half_difference(signs, self.spectra).astype(complex)
-        usable = ~self._within(1.75, 2.2) if len(scheme.conditions) == 4 else np.ones(len(self.ppm), bool)
-        # What is left of the misalignment is no evidence either way, nor is a change of gain or linewidth.
-        slope = np.gradient(self.mean)
-        artefacts = self._steadied(np.array([1j * self.mean, slope, self.mean, 1j * slope, np.gradient(slope)]))[
-            :, usable
-        ]
-        basis = np.linalg.qr(stack_parts(artefacts).T)[0]
-
-        def clean(values: Array) -> Array:
-            parts = stack_parts(self._steadied(values)[..., usable])
-            return parts - parts @ basis @ basis.T
-
-        sums, total = (SUM_WEIGHT * stack_parts(self._steadied(one)) for one in (models["sum"], self.mean))
-        columns = np.hstack([sums, clean(models[list(scheme.combinations)[-1]])])
-        target = np.concatenate([total, clean(contrast)])
+        usable = self.beside_naa if len(scheme.conditions) == 4 else None
+        sums, total = (SUM_WEIGHT * stack_parts(self.steadied(one)) for one in (models["sum"], self.mean))
+        columns = np.hstack([sums, self.without_artefacts(models[list(scheme.combinations)[-1]], usable)])
+        target = np.concatenate([total, self.without_artefacts(contrast, usable)])
         split = 2 * len(self.ppm)
         amounts, misfit = nnls(columns.T, target)
         unedited = nnls(columns[:, :split].T, target[:split])[1] ** 2 + np.sum(target[split:] ** 2)
@@ -143,7 +149,7 @@ class Cues:
         saturates_water = any("gsh" in sites for sites in scheme.sites)
         return float((unedited - misfit**2) / variance + saturates_water * self.water_evidence(signs))
 
-    def _model_spectra(self, scheme: Scheme) -> dict[str, Array]:
+    def model_spectra(self, scheme: Scheme) -> dict[str, Array]:
         if scheme.name not in self._models:
             signals = self.predict(scheme, self.axes.points).signals
             width_hz = match_linewidth_hz(self.aligned.mean(axis=0), self.axes, signals["sum"])

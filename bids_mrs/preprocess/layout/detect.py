@@ -63,7 +63,7 @@ def _brief(order: tuple[str, ...]) -> str:
     return ",".join(order[:8]) + (",…" if len(order) > 8 else "")
 
 
-def _cycled(scheme: Scheme, order: tuple[str, ...], slot: Array) -> Array:
+def cycled(scheme: Scheme, order: tuple[str, ...], slot: Array) -> Array:
     return np.array([scheme.conditions.index(label) for label in order])[slot % len(order)]
 
 
@@ -73,7 +73,7 @@ def _follows(layout: Layout, order: tuple[str, ...], slots: list[Array]) -> bool
         return False
     runs = layout.conditions[np.r_[True, np.diff(layout.conditions) != 0]]
     cycles = [(layout.conditions, slot) for slot in slots] + [(runs, np.arange(len(runs)))]
-    return any(np.array_equal(found, _cycled(layout.scheme, order, slot)) for found, slot in cycles)
+    return any(np.array_equal(found, cycled(layout.scheme, order, slot)) for found, slot in cycles)
 
 
 def _as_told(cues: Cues, slots: list[Array], metadata: Claim, user: Claim) -> Layout:
@@ -91,7 +91,7 @@ def _as_told(cues: Cues, slots: list[Array], metadata: Claim, user: Claim) -> La
         scheme, order = options[0], user.order
     else:
         scheme, order = UNEDITED, UNEDITED.conditions
-    conditions = _cycled(scheme, order, slots[0])
+    conditions = cycled(scheme, order, slots[0])
     if seen and seen.source == "data" and seen.scheme is not UNEDITED:
         if _follows(seen, order, slots):
             return Layout(scheme, seen.conditions, "option", seen.margin)
@@ -160,7 +160,7 @@ def _stated_patterns(metadata: Claim, slots: list[Array]) -> list[Array]:
     scheme = metadata.schemes[0]
     if set(metadata.order) != set(scheme.conditions):
         return []
-    conditions = _cycled(scheme, metadata.order, slots[0])
+    conditions = cycled(scheme, metadata.order, slots[0])
     splits = [np.array(signs, float)[conditions] for signs in list(scheme.combinations.values())[1:]]
     return [split * split[0] for split in splits if abs(split.mean()) < 1]
 
@@ -202,7 +202,7 @@ def _from_metadata(first: Split | None, claimed: list[Scheme], metadata: Claim, 
     """The data show too little. A full statement in the metadata is used, unless NAA contradicts it."""
     if len(claimed) == 1 and metadata.order and len(slots[0]) >= len(claimed[0].conditions):
         scheme = claimed[0]
-        conditions = _cycled(scheme, metadata.order, slots[0])
+        conditions = cycled(scheme, metadata.order, slots[0])
         spared = np.isin(conditions, scheme.sparing_naa)
         if np.array_equal(spared, first.signs < 0) if first else spared.all():
             text = "The data are too weak to confirm the order of conditions, so the metadata's order was used."

@@ -1,70 +1,23 @@
-"""Editing schemes, as data: conditions, the lobes of their pulses, and Hadamard signs."""
+"""What metadata and options say of the editing, in our terms."""
 
 import re
 from dataclasses import dataclass, field
 
+from bids_mrs.editing.published import ALL_SCHEMES, MEGA_GABA_MM, SCHEMES, UNEDITED
+from bids_mrs.editing.scheme import (
+    CONDITION_COUNTS,
+    SAME_LOBE_PPM,
+    Lobes,
+    Scheme,
+    active,
+    build_scheme,
+    condition_names,
+    sites_of,
+)
 from bids_mrs.messages import InputError
 
-Lobes = tuple[float, ...]
-
-# Where a lobe must lie, in ppm, to count as aimed at each site. A lobe anywhere else edits nothing.
-LOBE_SITES = {"gaba": (1.78, 2.02), "mm": (1.47, 1.6), "gsh": (4.45, 4.7), "lac": (4.0, 4.3)}
 WATER_PPM = 4.68
 MOST_TRANSIENTS = 100_000
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """An editing scheme. `combinations` gives each condition's sign in the sum and in each difference."""
-
-    name: str
-    family: str
-    conditions: tuple[str, ...]
-    lobes_ppm: tuple[Lobes, ...]
-    combinations: dict[str, tuple[int, ...]] = field(hash=False)
-    pulse_ms: float = 20.0
-    # Peak fits: which difference shows each edited target.
-    targets: dict[str, str] = field(default_factory=dict, hash=False)
-
-    @property
-    def sites(self) -> list[frozenset[str]]:
-        return [sites_of(lobes) for lobes in self.lobes_ppm]
-
-    @property
-    def sparing_naa(self) -> list[int]:
-        return [index for index, sites in enumerate(self.sites) if "gaba" not in sites]
-
-    @property
-    def coedits_macromolecules(self) -> bool:
-        return "GABA+" in self.targets
-
-
-def _mega(name: str, on_ppm: float, off: Lobes, target: str, pulse_ms: float) -> Scheme:
-    difference = "diff" + target.rstrip("+")
-    combinations: dict[str, tuple[int, ...]] = {"sum": (1, 1), difference: (1, -1)}
-    return Scheme(name, "MEGA", ("ON", "OFF"), ((on_ppm,), off), combinations, pulse_ms, {target: difference})
-
-
-def _four_step(name: str, lobes: tuple[Lobes, ...], **targets: str) -> Scheme:
-    signs: dict[str, tuple[int, ...]] = {
-        "sum": (1, 1, 1, 1),
-        "diffGABA": (1, 1, -1, -1),
-        "diffGSH": (1, -1, 1, -1),
-    }
-    targets = {"GABA+": "diffGABA", "GSH": "diffGSH", **targets}
-    return Scheme(name, name.upper(), ("A", "B", "C", "D"), lobes, signs, 20.0, targets)
-
-
-UNEDITED = Scheme("unedited", "unedited", ("OFF",), ((),), {"sum": (1,)})
-MEGA_GABA = _mega("mega-gaba", 1.9, (7.5,), "GABA+", 15.0)
-MEGA_GABA_MM = _mega("mega-gaba-mm", 1.9, (1.5,), "GABA", 20.0)
-MEGA_GSH = _mega("mega-gsh", 4.56, (), "GSH", 20.0)
-MEGA_LAC = _mega("mega-lac", 4.1, (), "Lac", 20.0)
-HERMES = _four_step("hermes", ((4.56, 1.9), (1.9,), (4.56,), ()))
-HERCULES = _four_step("hercules", ((4.58, 1.9), (4.18, 1.9), (4.58,), (4.18,)), Lac="diffGSH")
-
-SCHEMES = {s.name: s for s in (UNEDITED, MEGA_GABA, MEGA_GABA_MM, MEGA_GSH, MEGA_LAC, HERMES, HERCULES)}
-SCHEME_CHOICES = (*SCHEMES, "mega", "isthmus")
 
 
 @dataclass(frozen=True)
@@ -77,6 +30,7 @@ class EditMetadata:
     bandwidth_hz: float | None = None
     # Schemes that the sequence name, the target or an editing dimension leave open.
     named_schemes: tuple[str, ...] = ()
+    unplaced_targets: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -88,37 +42,64 @@ class Claim:
     lobes_ppm: tuple[Lobes, ...] | None = None
 
 
-def sites_of(lobes: Lobes) -> frozenset[str]:
-    return frozenset(site for site, (low, high) in LOBE_SITES.items() if any(low <= lobe <= high for lobe in lobes))
-
-
-def schemes_named(choice: str) -> tuple[Scheme, ...]:
-    """The schemes that a value of `--scheme` allows."""
-    if choice == "mega":
-        return tuple(scheme for scheme in SCHEMES.values() if scheme.family == "MEGA")
-    return (HERCULES,) if choice == "isthmus" else (SCHEMES[choice],)
-
-
 def interpret(metadata: EditMetadata) -> Claim:
     """Name the scheme and the conditions by what their pulses edit, whatever the file calls them."""
     if not any(metadata.lobes_ppm.values()) or _is_fragment(metadata):
+        if metadata.unplaced_targets:
+            raise InputError(
+                f"EditTarget names {' and '.join(metadata.unplaced_targets)}, for which no published scheme is known. "
+                "Give the lobes in EditPulse or with --edit-lobes.",
+                "edit-target-unknown",
+            )
         order = tuple(label.upper() for label in metadata.order)
         known = set(order) in ({"ON", "OFF"}, set("ABCD"))
-        schemes = tuple(SCHEMES[name] for name in metadata.named_schemes)
+        schemes = tuple(ALL_SCHEMES[name] for name in metadata.named_schemes)
         if known and not schemes:
             schemes = tuple(s for s in SCHEMES.values() if set(s.conditions) == set(order))
         return Claim(schemes, order if known else ())
     stated = dict.fromkeys(metadata.order, ()) | metadata.lobes_ppm
+    named = [ALL_SCHEMES[name] for name in metadata.named_schemes]
     for lobes in (stated, _from_water(stated)) if min(sum(stated.values(), ())) <= 0 else (stated,):
-        claims = [claim for scheme in SCHEMES.values() if (claim := _match(scheme, lobes, metadata.order))]
-        named = [claim for claim in claims if claim.schemes[0].name in metadata.named_schemes]
-        if claims:
-            return (named or claims)[0]
-    raise InputError(
-        f"The lobes in EditPulse ({metadata.lobes_ppm}, in ppm) make no known editing scheme. "
-        f"Correct EditPulse, or name the scheme with --scheme ({', '.join(SCHEMES)}).",
-        "edit-pulse-unknown",
-    )
+        # A name decides between schemes with the same lobes, such as those for GABA and for 2HG.
+        for scheme in dict.fromkeys([*named, *SCHEMES.values()]):
+            if claim := (_match_built if scheme.is_built else _match)(scheme, lobes, metadata.order):
+                return claim
+    return from_lobes(absolute_lobes(stated), metadata.order)
+
+
+def from_lobes(lobes: dict[str, Lobes], order: tuple[str, ...]) -> Claim:
+    """The published scheme with these lobes, or else one built from them. An idle condition may go undescribed."""
+    lobes = lobes | ({"": ()} if len(lobes) + 1 in CONDITION_COUNTS and len(lobes) not in CONDITION_COUNTS else {})
+    claims = (_match_built(scheme, lobes, order) for scheme in ALL_SCHEMES.values())
+    # Ascorbate and phosphoethanolamine are edited at nearly one place.
+    if found := sorted(filter(None, claims), key=lambda claim: _distance_ppm(claim.schemes[0], claim.lobes_ppm or ())):
+        return found[0]
+    own = tuple(sorted(lobes.values(), key=lambda one: (-len(active(one)), active(one))))
+    scheme = build_scheme(own)
+    return _match_built(scheme, lobes, order) or Claim((scheme,), (), own)
+
+
+def _distance_ppm(scheme: Scheme, lobes: tuple[Lobes, ...]) -> float:
+    pairs = zip(sum(map(active, scheme.lobes_ppm), ()), sum(map(active, lobes), ()), strict=True)
+    return sum(abs(first - second) for first, second in pairs)
+
+
+def _match_built(scheme: Scheme, lobes: dict[str, Lobes], order: tuple[str, ...]) -> Claim | None:
+    """Give each label the condition with the same lobes."""
+
+    def is_same(first: Lobes, second: Lobes) -> bool:
+        pairs = zip(active(first), active(second), strict=False)
+        return len(active(first)) == len(active(second)) and all(abs(a - b) < SAME_LOBE_PPM for a, b in pairs)
+
+    lobes = lobes | ({"": ()} if len(lobes) + 1 == len(scheme.conditions) else {})
+    labels: list[str] = []
+    for own in scheme.lobes_ppm:
+        labels += [label for label in lobes if label not in labels and is_same(lobes[label], own)][:1]
+    if not len(labels) == len(lobes) == len(scheme.conditions):
+        return None
+    own_order = tuple(scheme.conditions[labels.index(label)] for label in order if label in labels)
+    own_lobes = tuple(lobes[label] for label in labels)
+    return Claim((scheme,), own_order if set(own_order) == set(scheme.conditions) else (), own_lobes)
 
 
 def _is_fragment(metadata: EditMetadata) -> bool:
@@ -127,11 +108,21 @@ def _is_fragment(metadata: EditMetadata) -> bool:
         stated = dict.fromkeys(metadata.order, ()) | lobes
         if any(_match(scheme, stated, metadata.order) for scheme in SCHEMES.values()):
             return False
+    if not all(map(_is_at_sites, absolute_lobes(metadata.lobes_ppm).values())):
+        return False
     given = [sites_of(lobes) for lobes in absolute_lobes(metadata.lobes_ppm).values() if lobes]
+    if len(metadata.lobes_ppm) > 1 and (
+        len(given) + 1 >= len({*metadata.order, *metadata.lobes_ppm}) > 2 or all(given)
+    ):
+        return False  # every condition, or all but an idle one, is described
     return any(
         len(set(given)) == len(given) < len(scheme.conditions) and set(given) <= set(scheme.sites)
         for scheme in SCHEMES.values()
     )
+
+
+def _is_at_sites(lobes: Lobes) -> bool:
+    return all(sites_of((lobe,)) for lobe in active(lobes))
 
 
 def _from_water(lobes_ppm: dict[str, Lobes]) -> dict[str, Lobes]:
@@ -146,9 +137,11 @@ def absolute_lobes(lobes_ppm: dict[str, Lobes]) -> dict[str, Lobes]:
 
 def _match(scheme: Scheme, lobes: dict[str, Lobes], order: tuple[str, ...]) -> Claim | None:
     """Give each label a condition. One condition may go undescribed."""
+    if not all(map(_is_at_sites, lobes.values())):
+        return None
     idle = set() if scheme is MEGA_GABA_MM else {"mm"}
     found = {label: sites_of(value) - idle for label, value in lobes.items()}
-    if scheme is MEGA_GABA and any(sites_of(value) == {"mm"} for value in lobes.values()):
+    if scheme.coedits_macromolecules and any(sites_of(own) & {"mm", "gaba"} == {"mm"} for own in lobes.values()):
         return None
     condition_of = {label: scheme.sites.index(s) for label, s in found.items() if s in scheme.sites}
     unplaced = [label for label in lobes if label not in condition_of]
@@ -167,18 +160,18 @@ def _match(scheme: Scheme, lobes: dict[str, Lobes], order: tuple[str, ...]) -> C
 def parse_order(text: str) -> tuple[str, ...]:
     """Read an order such as `ON,OFF`, `OFF*4,ON*4` or `CBAD`."""
     tokens = re.split(r"[,\s]+", text.upper().strip(", "))
-    if len(tokens) == 1 and re.fullmatch("[A-D]+", tokens[0]):
+    if len(tokens) == 1 and re.fullmatch("[A-H]+", tokens[0]):
         tokens = list(tokens[0])
     order: list[str] = []
     for token in tokens:
-        match = re.fullmatch(r"(ON|OFF|[A-D])(?:\*([0-9]{1,5}))?", token)
+        match = re.fullmatch(r"(ON|OFF|[A-H])(?:\*([0-9]{1,5}))?", token)
         if match is None or len(order) > MOST_TRANSIENTS:
             order = []
             break
         order += [match[1]] * int(match[2] or 1)
-    if set(order) not in ({"ON", "OFF"}, set("ABCD")):
+    if set(order) not in [set(condition_names(count)) for count in CONDITION_COUNTS]:
         raise InputError(
-            f"'{text}' is not an order of conditions. Use both ON and OFF, or all of A to D: "
+            f"'{text}' is not an order of conditions. Use both ON and OFF, or all of A to D or H: "
             "for example ON,OFF or OFF*4,ON*4 or CBAD."
         )
     return tuple(order)

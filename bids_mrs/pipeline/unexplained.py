@@ -1,0 +1,27 @@
+"""Holding a scheme that no metadata vouch for against the fit of its differences."""
+
+import numpy as np
+
+from bids_mrs.fit.estimates import Fit
+from bids_mrs.messages import EVERYTHING, Message
+from bids_mrs.preprocess.pipeline import Preprocessed
+
+# A difference is unexplained if its residual is this many times the noise, and beyond the noise this share of it.
+MOST_RESIDUAL_OVER_NOISE = 1.5
+MOST_UNEXPLAINED = 0.3
+
+
+def unexplained_editing(prepared: Preprocessed, fit: Fit) -> list[Message]:
+    if prepared.lobes_ppm or not prepared.is_brainlike or not fit.curves:
+        return []
+    unexplained = []
+    for (key, over_noise), curves in zip(fit.details["ResidualOverNoise"].items(), fit.curves, strict=True):
+        beyond_noise = np.std(curves.data - curves.model) * np.sqrt(max(1 - over_noise**-2, 0.0))
+        share = beyond_noise / np.std(curves.data - curves.baseline)
+        if key != "sum" and over_noise > MOST_RESIDUAL_OVER_NOISE and share > MOST_UNEXPLAINED:
+            unexplained.append(key)
+    text = (
+        f"No lobes are stated, and no known scheme explains the data: {prepared.layout.scheme.name} leaves much of "
+        f"{' and '.join(unexplained)} unfitted. Give the lobes in EditPulse or with --edit-lobes."
+    )
+    return [Message("scheme-unexplained", text, doubts=(EVERYTHING,))] if unexplained else []
