@@ -11,6 +11,7 @@ from benchmarks.common import Scoreboard, in_parallel, results_of
 from benchmarks.spoiling import KINDS
 from benchmarks.truth import brain_scan
 from bids_mrs.editing import ALL_SCHEMES, MEGA_GABA, EditMetadata, Scheme
+from bids_mrs.messages import InputError
 from bids_mrs.pipeline.molecules import UNEXPECTED
 from bids_mrs.spectrum import Acquisition, Array, Scan
 
@@ -24,17 +25,21 @@ TIMINGS_MS = {
 AMOUNTS = {"EtOH": 3.0, "2HG": 2.0, "bHB": 1.5}  # mmol/kg
 
 
-def scheme_scan(scheme: Scheme, seed: int, stated: bool = True) -> tuple[Scan, Scan, dict[str, float]]:
-    """The metadata give lobes and targets, if `stated`, but not the order, which is shuffled."""
+def scheme_scan(
+    scheme: Scheme, seed: int, stated: bool = True, ordered: bool = False
+) -> tuple[Scan, Scan, dict[str, float]]:
+    """The metadata give lobes and targets, if `stated`. The order is shuffled, and is given if `ordered`."""
     echo_ms, pulse_ms = TIMINGS_MS.get(scheme.name, (80, 20))
     lobes = dict(zip(scheme.conditions, scheme.lobes_ppm, strict=True))
     named = (scheme.name,) * (scheme.name in ALL_SCHEMES)
-    editing = EditMetadata(lobes, (), pulse_ms, None, named) if stated else EditMetadata(pulse_ms=pulse_ms)
+    shuffle = np.random.default_rng(seed).permutation(len(lobes))
+    order = tuple(scheme.conditions[index] for index in shuffle) * ordered
+    editing = EditMetadata(lobes, order, pulse_ms, None, named) if stated else EditMetadata(pulse_ms=pulse_ms)
     acquisition = Acquisition(echo_ms / 1e3, 2.0, editing=editing)
     added = {name: AMOUNTS[name] for name in scheme.targets if name in AMOUNTS}
     scan, water, truth = brain_scan(scheme, False, seed, False, acquisition, added)
     cycles = scan.fids.reshape(-1, len(lobes), *scan.fids.shape[1:])
-    shuffled = cycles[:, np.random.default_rng(seed).permutation(len(lobes))]
+    shuffled = cycles[:, shuffle]
     return replace(scan, fids=shuffled.reshape(scan.fids.shape)), water, truth
 
 
@@ -45,7 +50,13 @@ def lcm_rows(scan: Scan, waters: list[Scan]) -> dict[str, dict]:
 def target_errors(scheme: Scheme, seed: int) -> Array:
     """[target, (error, standard error)], in percent of the truth."""
     scan, water, truth = scheme_scan(scheme, seed)
-    rows = lcm_rows(scan, [water])
+    try:
+        rows = lcm_rows(scan, [water])
+    except InputError as error:
+        if error.code != "edit-order-ambiguous":
+            raise
+        print(f"{scheme.name}, seed {seed}: the order was asked for, and then given")
+        rows = lcm_rows(scheme_scan(scheme, seed, ordered=True)[0], [water])
     return 100 * np.array(
         [[rows[n]["ratio_tcr"] / truth[n] - 1, rows[n]["ratio_tcr_se"] / truth[n]] for n in scheme.targets]
     )

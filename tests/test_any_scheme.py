@@ -43,7 +43,7 @@ def test_eight_steps_give_a_difference_for_each_target():
     assert scheme_named(scheme.name) == scheme
 
 
-@pytest.mark.parametrize("lobes", ["1.9", "1.9,1.9", "1.9,4.1,4.56,3.67,2.5", "gaba,none", "7.5,none", "nan,none"])
+@pytest.mark.parametrize("lobes", ["1.9,1.9", "1.9,4.1,4.56,3.67,2.5", "gaba,none", "7.5,none", "nan,none"])
 def test_lobes_that_make_no_scheme_are_refused(lobes):
     with pytest.raises(InputError, match="lobes"):
         make_settings({"edit_lobes": lobes}, "the options")

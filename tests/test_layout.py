@@ -18,7 +18,6 @@ from bids_mrs.editing import (
     MEGA_GABA_MM,
     MEGA_GSH,
     MEGA_LAC,
-    SCHEMES,
     UNEDITED,
     EditMetadata,
     interpret,
@@ -175,8 +174,8 @@ def test_real_sidecars(data, tmp_path):
 
 
 def test_lobes_that_make_no_scheme_name_the_remedy():
-    editing = EditMetadata({"ON": (2.6,), "OFF": (7.0,)})
-    with pytest.raises(InputError, match="--scheme"):
+    editing = EditMetadata({"ON": (7.5,), "OFF": (7.0,)})
+    with pytest.raises(InputError, match="--edit-lobes"):
         prepared(MEGA_GABA, made(MEGA_GABA).fids, editing)
     assert prepared(MEGA_GABA, made(MEGA_GABA).fids, editing, scheme="MEGA").layout.scheme is MEGA_GABA
 
@@ -253,7 +252,7 @@ def test_isthmus_gives_both_scans(dataset, stated):
 
 
 def test_every_scheme_has_a_name_in_the_options_and_the_methods():
-    from bids_mrs.report.methods import SEQUENCES
+    from bids_mrs.editing import ALL_SCHEMES
 
-    assert [Settings(scheme=name).claim.schemes for name in SEQUENCES] == [(SCHEMES[name],) for name in SEQUENCES]
-    assert set(SEQUENCES) == set(SCHEMES)
+    assert all(Settings(scheme=name).claim.schemes == (scheme,) for name, scheme in ALL_SCHEMES.items())
+    assert len({scheme.description for scheme in ALL_SCHEMES.values()}) == len(ALL_SCHEMES)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from bids_mrs.editing.published import ALL_SCHEMES, MEGA_GABA_MM, SCHEMES, UNEDITED
 from bids_mrs.editing.scheme import (
     CONDITION_COUNTS,
+    EDITED_SPINS_PPM,
     SAME_LOBE_PPM,
     Lobes,
     Scheme,
@@ -17,6 +18,7 @@ from bids_mrs.editing.scheme import (
 from bids_mrs.messages import InputError
 
 WATER_PPM = 4.68
+CLEAR_PPM = 0.3
 MOST_TRANSIENTS = 100_000
 
 
@@ -108,6 +110,8 @@ def _is_fragment(metadata: EditMetadata) -> bool:
         stated = dict.fromkeys(metadata.order, ()) | lobes
         if any(_match(scheme, stated, metadata.order) for scheme in SCHEMES.values()):
             return False
+    if [label.upper() for label in metadata.lobes_ppm] == ["OFF"]:
+        return True
     if not all(map(_is_at_sites, absolute_lobes(metadata.lobes_ppm).values())):
         return False
     given = [sites_of(lobes) for lobes in absolute_lobes(metadata.lobes_ppm).values() if lobes]
@@ -125,6 +129,11 @@ def _is_at_sites(lobes: Lobes) -> bool:
     return all(sites_of((lobe,)) for lobe in active(lobes))
 
 
+def _is_control(lobes: Lobes) -> bool:
+    """An OFF pulse may be parked within the spectrum, clear of the spins that anyone edits."""
+    return all(abs(lobe - spin) > CLEAR_PPM for lobe in lobes for spin in EDITED_SPINS_PPM.values())
+
+
 def _from_water(lobes_ppm: dict[str, Lobes]) -> dict[str, Lobes]:
     return {label: tuple(round(lobe + WATER_PPM, 4) for lobe in lobes) for label, lobes in lobes_ppm.items()}
 
@@ -137,7 +146,8 @@ def absolute_lobes(lobes_ppm: dict[str, Lobes]) -> dict[str, Lobes]:
 
 def _match(scheme: Scheme, lobes: dict[str, Lobes], order: tuple[str, ...]) -> Claim | None:
     """Give each label a condition. One condition may go undescribed."""
-    if not all(map(_is_at_sites, lobes.values())):
+    is_pair = len(scheme.conditions) == 2
+    if not all(_is_at_sites(own) or (is_pair and _is_control(own)) for own in lobes.values()):
         return None
     idle = set() if scheme is MEGA_GABA_MM else {"mm"}
     found = {label: sites_of(value) - idle for label, value in lobes.items()}
