@@ -1,6 +1,5 @@
-"""Segmentation: agreement with FSL FAST, whole head against stripped, and cost."""
+"""Segmentation: agreement with FSL FAST and with AAL, whole head against stripped, and large ventricles."""
 
-import subprocess
 import sys
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from benchmarks.common import Scoreboard, data_folder
-from bids_mrs.anatomy.registration import onto
+from bids_mrs.anatomy.grids import onto
 from bids_mrs.anatomy.segmentation import segment
 from bids_mrs.anatomy.tissue import TissueMaps, tissue_fractions
 from bids_mrs.anatomy.volume import Volume, transform
@@ -18,6 +17,9 @@ from bids_mrs.spectrum import Array
 
 MRICRON = Path("/usr/share/mricron/templates")
 TISSUES = ("GM", "WM", "CSF")
+AAL_NUCLEI = {"caudate": (71, 72), "putamen": (73, 74), "thalamus": (77, 78)}
+# Intensity alone, after N4, differed from FAST by this much in the same voxels; 0.005 is allowed on top.
+WITHOUT_ATLAS = (0.036, 0.031, 0.013)
 
 
 def place_voxels(brain: Volume, depth_mm: tuple[float, float], count: int = 40) -> list[Array]:
@@ -35,14 +37,58 @@ def fractions(voxels: list[Array], maps: TissueMaps) -> Array:
     return np.array([[one.get(name, np.nan) for name in TISSUES] for one in found])
 
 
-def differences_from_fast(maps: TissueMaps | None = None) -> Array:
+def fast_maps() -> tuple[Volume, TissueMaps]:
     folder = data_folder() / "anatomy"
     t1w = read_volume(folder / "brain_T1w.nii.gz")
     fast = {name: read_volume(folder / f"brain_fast-{name}.nii.gz") for name in ("GM", "WM")}
     fast = {name: Volume(volume.data / volume.data.max(), volume.affine) for name, volume in fast.items()}
-    fast["CSF"] = Volume(np.clip((t1w.data > 0) - fast["GM"].data - fast["WM"].data, 0, 1), t1w.affine)
-    voxels = place_voxels(t1w, (17, 99))
-    return np.abs(fractions(voxels, maps or segment(t1w).maps) - fractions(voxels, fast)).mean(axis=0)
+    return t1w, fast | {"CSF": Volume(np.clip((t1w.data > 0) - fast["GM"].data - fast["WM"].data, 0, 1), t1w.affine)}
+
+
+def differences_from_fast() -> Array:
+    """In cortical voxels: FAST itself is wrong in the deep nuclei."""
+    t1w, fast = fast_maps()
+    made, voxels = segment(t1w), place_voxels(t1w, (17, 99), 300)
+    x, y, z = transform(np.linalg.inv(made.from_template), np.array(voxels)[:, :3, 3]).T
+    voxels = list(np.array(voxels)[(np.abs(x) > 48) | (y < -52) | (y > 38) | (z > 40)][:60])
+    return np.abs(fractions(voxels, made.maps) - fractions(voxels, fast)).mean(axis=0)
+
+
+def grey_in_nuclei(maps: TissueMaps, aal: Array) -> dict[str, float]:
+    """For the poorer side. A core is what remains of AAL's region after peeling 2 mm off."""
+    return {
+        name: min(float(maps["GM"].data[ndimage.binary_erosion(aal == label, iterations=2)].mean()) for label in labels)
+        for name, labels in AAL_NUCLEI.items()
+    }
+
+
+def with_large_ventricles(head: Volume, aal: Array) -> tuple[Volume, Array, Array]:
+    """The ventricles push the brain outward by up to 8 mm. Gives the head, its labels, and the ventricles' cores."""
+    places = np.indices(head.data.shape, np.float32)
+    points = transform(head.affine, np.moveaxis(places, 0, -1))
+    is_central = np.all(np.abs(points - (0, -12, 18)) < (28, 42, 12), axis=-1)
+    ventricles = ndimage.binary_opening(is_central & (head.data < 45), iterations=2)
+    closeness = ndimage.gaussian_filter(ventricles.astype(np.float32), 8)
+    inward = np.array(np.gradient(closeness))
+    for _ in range(4):
+        pull = 2 * inward / np.linalg.norm(inward, axis=0).max()
+        places += [ndimage.map_coordinates(part, places, order=1) for part in pull]
+    image, labels, larger = (
+        ndimage.map_coordinates(data, places, order=order)
+        for data, order in ((head.data, 1), (aal, 0), (ventricles, 0))
+    )
+    print(f"The ventricles grow from {ventricles.sum() / 1e3:.0f} to {larger.sum() / 1e3:.0f} mL")
+    return Volume(image, head.affine), labels, ndimage.binary_erosion(larger)
+
+
+def deep_structures(board: Scoreboard) -> None:
+    head, aal = read_volume(MRICRON / "ch2.nii.gz"), read_volume(MRICRON / "aal.nii.gz").data
+    swollen, moved_aal, ventricles = with_large_ventricles(head, aal)
+    for label, image, labels in (("Whole head", head, aal), ("Large ventricles", swollen, moved_aal)):
+        maps = segment(image).maps
+        for name, share in grey_in_nuclei(maps, labels).items():
+            board.check(f"{label}: GM in the core of the {name}", share, low=0.75)
+    board.check("Large ventricles: CSF in them", maps["CSF"].data[ventricles].mean(), low=0.95)
 
 
 def whole_against_stripped(board: Scoreboard) -> None:
@@ -69,25 +115,12 @@ def whole_against_stripped(board: Scoreboard) -> None:
             board.check(f"{label}, {where}: largest gap (mean {gaps.mean(axis=0).max():.3f})", gaps.max(), high=0.03)
 
 
-def cost(board: Scoreboard) -> None:
-    program = (
-        "import sys, time; from pathlib import Path; start = time.perf_counter();"
-        "from bids_mrs.anatomy.segmentation import segment; from bids_mrs.io.images import read_volume;"
-        "segment(read_volume(Path(sys.argv[1])));"
-        "print(time.perf_counter() - start, open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    )
-    output = subprocess.run([sys.executable, "-c", program, MRICRON / "ch2.nii.gz"], capture_output=True, check=True)
-    seconds, kib = map(float, output.stdout.split())
-    board.check("A 1 mm whole head: seconds", seconds, high=45)
-    board.check("A 1 mm whole head: peak GB", kib * 1024 / 1e9, high=2)
-
-
 if __name__ == "__main__":
     scoreboard = Scoreboard()
-    for tissue, gap in zip(TISSUES, differences_from_fast(), strict=True):
-        scoreboard.check(f"Mean difference from FAST in {tissue}", gap, high=0.05)
+    for tissue, gap, plain in zip(TISSUES, differences_from_fast(), WITHOUT_ATLAS, strict=True):
+        scoreboard.check(f"Cortical voxels: mean difference from FAST in {tissue}", gap, high=plain + 0.005)
     if not (MRICRON / "ch2.nii.gz").exists():
         sys.exit("The other figures need Debian's mricron-data.")
     whole_against_stripped(scoreboard)
-    cost(scoreboard)
+    deep_structures(scoreboard)
     scoreboard.finish()

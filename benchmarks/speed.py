@@ -9,9 +9,16 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from benchmarks.anatomy import MRICRON
 from benchmarks.common import AXES_3T, Scoreboard, typical_scan
 from benchmarks.datasets import write_dataset
+from bids_mrs.anatomy.grids import onto
+from bids_mrs.anatomy.volume import Volume
 from bids_mrs.editing import HERCULES, MEGA_GABA
+from bids_mrs.io.atomic import write_bytes
+from bids_mrs.io.images import read_volume, volume_bytes
 from bids_mrs.simulate.synthetic import Recipe
 
 REPEATS = 3
@@ -73,6 +80,18 @@ class Runner:
         return (self.run(root, 11, *options).seconds - self.run(root, 1, *options).seconds) / 10
 
 
+def with_head(root: Path) -> Path:
+    """One scan beside a whole head of 0.9 mm, with noise, as a scanner stores it."""
+    head = read_volume(MRICRON / "ch2.nii.gz")
+    grid = np.diag([0.9, 0.9, 0.9, 1])
+    grid[:3, 3] = (-93, -132, -105)
+    clean = 4 * onto(head, grid, (208, 256, 256)).data
+    noise = np.random.default_rng(0).normal(0, 10, (2, *clean.shape))
+    image = Volume(np.hypot(clean + noise[0], noise[1]).astype(np.int16), grid)
+    write_bytes(write_dataset(root, 1) / "sub-0001/anat/sub-0001_T1w.nii.gz", volume_bytes(image))
+    return root
+
+
 def main(folder: Path) -> None:
     board, runner = Scoreboard(), Runner(folder)
     peer = suspect_seconds()
@@ -84,8 +103,13 @@ def main(folder: Path) -> None:
     board.check(
         "First run, empty cache, with report / suspect", runner.run(mega, 1, cold=True).seconds / peer, high=1.5
     )
+    job = runner.run(with_head(folder / "head"), 1)
+    board.check(
+        f"One job with a 0.9 mm head and its report ({job.seconds:.1f} s) / suspect", job.seconds / peer, high=1
+    )
+    board.check("  peak MiB", job.mebibytes, high=600)
     board.check("--help, seconds", runner.command("--help").seconds, high=0.5)
-    for name, root, limit in (("MEGA", mega, 1 / 8), ("HERCULES", hercules, 1 / 4)):
+    for name, root, limit in (("MEGA", mega, 1 / 15), ("HERCULES", hercules, 1 / 4)):
         plain = runner.one_more(root, "--no-reports")
         board.check(f"One more {name} scan ({plain:.2f} s) / suspect", plain / peer, high=limit)
         board.check("  with its report / without", runner.one_more(root) / plain, high=2)

@@ -2,15 +2,28 @@ import shutil
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks.anatomy import MRICRON, differences_from_fast, fractions, place_voxels
+from benchmarks.anatomy import (
+    MRICRON,
+    WITHOUT_ATLAS,
+    differences_from_fast,
+    fast_maps,
+    fractions,
+    grey_in_nuclei,
+    place_voxels,
+    with_large_ventricles,
+)
 from benchmarks.datasets import sidecar_for, write_fids
+from bids_mrs.anatomy.grids import onto
+from bids_mrs.anatomy.registration import locate_template
 from bids_mrs.anatomy.segmentation import segment
 from bids_mrs.anatomy.tissue import tissue_fractions
-from bids_mrs.anatomy.volume import Volume
+from bids_mrs.anatomy.volume import Volume, transform
 from bids_mrs.editing import MEGA_GABA
+from bids_mrs.group.placement import place_in_series
 from bids_mrs.io.images import read_volume
 from bids_mrs.io.metadata import load_scan
 from tests.helpers import MRS, edit_json, quick, run, validator_errors
@@ -50,7 +63,23 @@ def test_fractions_of_an_oblique_voxel(study, affine):
 
 @pytest.mark.parametrize(
     "kind",
-    ["FAST", "SPM", "dseg", "dseg with table", "dseg in FAST's order", "aseg", "swapped", "no CSF", "named folder"],
+    [
+        "FAST",
+        "SPM",
+        "dseg",
+        "dseg with table",
+        "dseg in FAST's order",
+        "aseg",
+        "swapped",
+        "no CSF",
+        "named folder",
+        "fsl_anat",
+        "flat fsl_anat",
+        "CAT12",
+        "CAT12 p0",
+        "SynthSeg",
+        "flat SynthSeg",
+    ],
 )
 def test_other_tools_segmentations(study, kind):
     maps = head()[0]
@@ -59,6 +88,22 @@ def test_other_tools_segmentations(study, kind):
     if kind in ("FAST", "named folder"):
         for number, name in enumerate(("CSF", "GM", "WM")):
             save(folder / f"anat/sub-0001_T1w_brain_pve_{number}.nii.gz", maps[name])
+    elif kind.endswith("fsl_anat"):
+        inner = "../sub-0001_T1w.anat" if "flat" in kind else "anat/sub-0001_T1w.anat"
+        folder.mkdir(parents=True)
+        for number, name in enumerate(("CSF", "GM", "WM")):
+            save(folder / inner / f"T1_fast_pve_{number}.nii.gz", maps[name])
+    elif kind == "CAT12":
+        for number, values in enumerate(maps.values(), start=1):
+            save(folder / f"anat/mri/p{number}sub-0001_T1w.nii.gz", values)
+            save(folder / f"anat/mri/mwp{number}sub-0001_T1w.nii.gz", values[::-1])
+    elif kind == "CAT12 p0":
+        save(folder.parent / "mri/p0sub-0001_T1w.nii.gz", np.array([0, 2, 3, 1])[hard])
+    elif kind.endswith("SynthSeg"):
+        path = (
+            folder.parent / "sub-0001_T1w_synthseg" if "flat" in kind else folder / "anat/sub-0001_desc-synthseg_dseg"
+        )
+        save(path.with_suffix(".nii.gz"), np.array([0, 42, 2, 24])[hard])
     elif kind == "SPM":
         for number, values in enumerate(maps.values(), start=1):
             save(folder / f"anat/c{number}sub-0001_T1w.nii.gz", 255 * values)
@@ -81,6 +126,7 @@ def test_other_tools_segmentations(study, kind):
         )
     else:
         assert result.record()["TissueFractions"] == pytest.approx(TRUTH, abs=0.02)
+    assert ("aseg-csf" in result.codes()) == (kind == "aseg")
     assert ("labels-reordered" in result.codes()) == (kind in ("swapped", "dseg in FAST's order"))
 
 
@@ -131,10 +177,8 @@ def test_a_named_image_outranks_other_runs(study):
 
 
 def test_t1w_of_another_session_is_registered_or_flagged(dataset, data):
-    t1w = read_volume(data / "anatomy/brain_T1w.nii.gz")
-    maps = {name: read_volume(data / f"anatomy/brain_fast-{name}.nii.gz").data for name in ("GM", "WM")}
-    maps = {name: values / values.max() for name, values in maps.items()}
-    maps["CSF"] = np.clip((t1w.data > 0) - maps["GM"] - maps["WM"], 0, 1)
+    t1w, fast = fast_maps()
+    maps = {name: volume.data for name, volume in fast.items()}
     save(dataset / "sub-0001/ses-1/anat/sub-0001_ses-1_T1w.nii.gz", t1w.data, t1w.affine)
     for name, values in maps.items():
         save(
@@ -161,16 +205,105 @@ def test_t1w_of_another_session_is_registered_or_flagged(dataset, data):
     assert "anatomy-other-session" not in result.codes()
 
 
-def test_segmentation_agrees_with_fast(data):
-    assert differences_from_fast().max() <= 0.05
+@pytest.mark.parametrize(
+    ("shift_mm", "evidence"), [(4, "T1w"), (8, "T1w"), (8, "transform"), (4, "both"), (50, "T1w"), (8, "")]
+)
+def test_subject_level_maps_follow_the_head_to_a_later_session(dataset, data, shift_mm, evidence):
+    t1w, maps = fast_maps()
+    folder = dataset / "derivatives/fmriprep/sub-0001"
+    for name, volume in maps.items():
+        save(folder / f"anat/sub-0001_label-{name}_probseg.nii.gz", volume.data, t1w.affine)
+    voxel, motion = place_voxels(t1w, (17, 20))[0], np.eye(4)
+    turn = Rotation.from_rotvec(np.radians(5) * np.array([0.8, 0, 0.6])).as_matrix()
+    motion[:3] = np.c_[turn, shift_mm * np.array([0.6, -0.64, 0.48])]
+    fids = load_scan(dataset / MRS / "sub-0001_svs.nii.gz").scan.fids
+    shutil.rmtree(dataset / MRS)
+    (dataset / "sub-0001/ses-1").mkdir()
+    session = dataset / "sub-0001/ses-2"
+    write_fids(session / "mrs/sub-0001_ses-2_svs.nii.gz", fids, sidecar_for(MEGA_GABA), voxel=motion @ voxel)
+    if evidence in ("T1w", "both"):
+        later = Volume(t1w.data, motion @ t1w.affine)
+        later = onto(later, t1w.affine, t1w.data.shape) if shift_mm < 10 else later
+        save(session / "anat/sub-0001_ses-2_T1w.nii.gz", later.data, later.affine)
+    if evidence in ("transform", "both"):
+        stored = np.diag([-1, -1, 1, 1]) @ motion @ np.diag([-1, -1, 1, 1])
+        numbers = " ".join(map(str, [*stored[:3, :3].ravel(), *stored[:3, 3]]))
+        (folder / "ses-2/anat").mkdir(parents=True)
+        (folder / "ses-2/anat/sub-0001_ses-2_from-orig_to-T1w_mode-image_xfm.txt").write_text(
+            "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+            f"Parameters: {numbers}\nFixedParameters: 0 0 0\n"
+        )
+    result = quick(dataset)
+    assert ("anatomy-other-session" in result.codes()) == (not evidence)
+    assert ("maps-registered" in result.codes()) == (evidence == "T1w")
+    if evidence:
+        assert result.record()["TissueFractions"] == pytest.approx(tissue_fractions(voxel, maps)[0], abs=0.01)
+        in_template = np.linalg.inv(locate_template(t1w)) @ voxel
+        assert np.array(result.record()["VoxelInTemplate"])[:3, 3] == pytest.approx(in_template[:3, 3], abs=2)
 
 
-def test_whole_head_agrees_with_its_stripped_copy():
+def test_maps_that_miss_the_thalamus_are_named(dataset, data):
+    t1w, maps = fast_maps()
+    for name, volume in maps.items():
+        save(dataset / f"derivatives/x/sub-0001/anat/sub-0001_label-{name}_probseg.nii.gz", volume.data, t1w.affine)
+    for centre, is_missed in (((13, -19, 8), True), ((0, -60, 30), False)):
+        place(dataset, locate_template(t1w) @ np.c_[20 * np.eye(4, 3), [*centre, 1]])
+        assert ("maps-deep-grey" in quick(dataset).codes()) == is_missed
+
+
+def test_a_voxel_far_away_or_on_the_other_side_is_flagged():
+    centres = np.random.default_rng(0).normal((-35, 20, 30), 3, (10, 3))
+    centres[3, 0] *= -1
+    centres[6, 1] -= 25
+    scans = pd.DataFrame({"scan": [f"sub-{n}" for n in range(11)], "series": "one"})
+    voxels = {stem: np.c_[np.eye(4, 3), [*centre, 1]] for stem, centre in zip(scans.scan, centres, strict=False)}
+    texts = {message.code: message.text for message in place_in_series(scans, voxels)}
+    assert "sub-3" in texts["voxel-other-side"] and "sub-6" in texts["voxel-far"]
+    assert scans.misplaced.tolist() == [n in (3, 6) for n in range(10)] + [None]
+
+
+def test_cortical_voxels_agree_with_fast(data):
+    assert np.all(differences_from_fast() <= np.add(WITHOUT_ATLAS, 0.005))
+
+
+def test_the_sagittal_sinus_is_not_grey_matter(data):
+    """In this image the sinus is as bright as cortex, and FAST calls it so."""
+    t1w, fast = fast_maps()
+    made = segment(t1w)
+    points = transform(made.from_template, np.array([(1.0, -96, 25), (1, -98, 15), (1, -99, 5), (1, -97, -5)]))
+    assert fast["GM"].at(points).mean() > 0.4 and made.maps["GM"].at(points).mean() < 0.1
+
+
+@pytest.fixture(scope="module")
+def whole_head():
     if not (MRICRON / "ch2.nii.gz").exists():
         pytest.skip("needs Debian's mricron-data")
-    whole, stripped = (read_volume(MRICRON / name) for name in ("ch2.nii.gz", "ch2bet.nii.gz"))
+    image = read_volume(MRICRON / "ch2.nii.gz")
+    return image, segment(image)
+
+
+def test_whole_head_agrees_with_its_stripped_copy(whole_head):
+    stripped = read_volume(MRICRON / "ch2bet.nii.gz")
     voxels = place_voxels(stripped, (13, 40))
-    assert np.abs(fractions(voxels, segment(whole).maps) - fractions(voxels, segment(stripped).maps)).max() <= 0.03
+    assert np.abs(fractions(voxels, whole_head[1].maps) - fractions(voxels, segment(stripped).maps)).max() <= 0.03
+
+
+def test_deep_nuclei_are_grey_and_large_ventricles_are_fluid(whole_head):
+    aal = read_volume(MRICRON / "aal.nii.gz").data
+    assert min(grey_in_nuclei(whole_head[1].maps, aal).values()) > 0.75
+    swollen, labels, ventricles = with_large_ventricles(whole_head[0], aal)
+    maps = segment(swollen).maps
+    assert min(grey_in_nuclei(maps, labels).values()) > 0.75
+    assert maps["CSF"].data[ventricles].mean() > 0.9
+
+
+@pytest.mark.parametrize("angles", [(35, 0, 0), (-35, 8, 0), (0, -15, 20)])
+def test_the_brain_is_found_in_any_likely_pose(whole_head, angles):
+    image, made = whole_head
+    motion = np.eye(4)
+    motion[:3] = np.c_[0.88 * Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), [30, -80, 120]]
+    found = locate_template(Volume(image.data, motion @ image.affine))
+    assert np.abs((found - motion @ made.from_template) @ [40, -60, 40, 1]).max() < 1.5
 
 
 def test_a_raw_t1w_is_segmented_once(data, tmp_path):

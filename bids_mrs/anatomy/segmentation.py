@@ -1,21 +1,34 @@
-"""Segmentation of an adult human T1w, whole or skull-stripped, into partial volumes of GM, WM and CSF."""
+"""Segmentation of an adult human T1w, whole or skull-stripped, into partial volumes of GM, WM and CSF.
+
+Intensity parts the tissues, at the image's own resolution. The atlas overrules it only where it is known to mislead:
+the deep nuclei are nearly as bright as white matter, and the venous sinuses look like cortex.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-import SimpleITK as sitk
-from scipy import ndimage
 
-from bids_mrs.anatomy.registration import locate_template, onto, template, to_itk
+from bids_mrs.anatomy.atlas import BRAIN_BOX_MM, atlas, depth_mm, sinuses
+from bids_mrs.anatomy.bias import FEWEST_SAMPLES, first_field, refined_field
+from bids_mrs.anatomy.brain import OUTERMOST_MM, extract_brain
+from bids_mrs.anatomy.grids import binned, box_around, box_of, cropped, enlarged, onto, thinned
+from bids_mrs.anatomy.morphology import shrunk
+from bids_mrs.anatomy.nuclei import find_nuclei
+from bids_mrs.anatomy.registration import locate_template
 from bids_mrs.anatomy.tissue import TissueMaps
-from bids_mrs.anatomy.volume import Volume
+from bids_mrs.anatomy.volume import SHARE_STEPS, Volume
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array
 
 BRAIN_LITRES = (0.7, 2.3)
-BRIDGE_MM = 3.0  # links from brain to scalp are thinner than twice this
-SULCUS_MM = 7.0
-RIM_MM = 1.0
+PLAUSIBLE_SHARES = (0.03, 0.7)
+FINEST_MM = 0.95  # voxels under two thirds of this are binned
+SAMPLE_MM = 4.0
+CORE_DEPTH_MM = 4.0
+EDGE_MM = 5.0
+PURE_FLUID = 0.2  # a quantile of the darkest class, most of which is mixed with cortex; set by comparison with FAST
+BIAS_ROUNDS = 10, 40  # to find the brain, and then within it
+EDGE = (0.3, 0.7)  # sharpens what interpolation has blurred
 
 
 @dataclass(frozen=True)
@@ -29,76 +42,64 @@ class Segmentation:
 def segment(t1w: Volume) -> Segmentation:
     """Find the brain with the template's help, correct the bias field, and unmix the tissues."""
     from_template = locate_template(t1w)
-    # The work is done at 1 mm on the template's axes, so that the head's pose and the file's layout do not matter.
-    grid, shape = _working_grid(from_template)
-    image = onto(t1w, grid, shape)
-    atlas = template()[1]
-    depth = ndimage.distance_transform_edt(atlas.data) - ndimage.distance_transform_edt(1 - atlas.data)
-    depth_mm = 2 * onto(Volume(depth.astype(np.float32) + 50, from_template @ atlas.affine), grid, shape).data - 100
+    whole = binned(t1w, FINEST_MM) if t1w.spacing_mm.min() < FINEST_MM / 1.5 else t1w
+    box = _head_box(whole, from_template)
+    image = cropped(whole, box)
+    image = Volume(np.ascontiguousarray(image.data), image.affine)
+    samples = thinned(image, SAMPLE_MM)
+    depth = Volume(_sampled(depth_mm(), from_template, samples, outside=2 * OUTERMOST_MM), samples.affine)
+    grey, white = (_sampled(one, from_template, samples) for one in (atlas().grey, atlas().white))
+    priors = np.array([np.maximum(1 - grey - white, 0), grey, white])
 
-    flat = image.data / _bias_field(image, (depth_mm > 4) & (image.data > 0))
-    brain = _extract_brain(flat, depth_mm)
-    bias = _bias_field(image, brain & (flat > 0.35 * np.median(flat[brain])))
-    if not BRAIN_LITRES[0] < brain.sum() / 1e6 < BRAIN_LITRES[1]:
-        raise InputError(f"the brain found in it has an implausible {brain.sum() / 1e6:.2f} litres")
+    core = depth.data > CORE_DEPTH_MM
+    field = refined_field(samples, core, first_field(samples, core, priors), BIAS_ROUNDS[0])
+    flat = _flattened(image, Volume(np.exp(field), samples.affine))
+    levels = _tissue_levels(thinned(flat, SAMPLE_MM).data[core])
+    brain = extract_brain(flat, levels, enlarged(depth, image))
+    litres = np.count_nonzero(brain) * image.voxel_mm3 / 1e6
+    if not BRAIN_LITRES[0] < litres < BRAIN_LITRES[1]:
+        raise InputError(f"the brain found in it has an implausible {litres:.2f} litres")
+    nuclei = find_nuclei(Volume(flat.data * brain, image.affine), levels, from_template)
 
-    inside = onto(Volume(brain.astype(np.float32), grid), t1w.affine, t1w.data.shape).data > 0.5
-    native = t1w.data[inside] / onto(Volume(bias, grid), t1w.affine, t1w.data.shape).data[inside]
-    maps = {}
-    for name, shares in zip(("CSF", "GM", "WM"), _unmix(native), strict=True):
-        maps[name] = Volume(np.zeros(t1w.data.shape, np.float32), t1w.affine)
-        maps[name].data[inside] = shares
-        if not 0.03 < shares.mean() < 0.7:
-            raise InputError(f"it came out as {100 * shares.mean():.0f}% {name}, which is implausible")
-    return Segmentation(maps, from_template)
-
-
-def _working_grid(from_template: Array) -> tuple[Array, tuple[int, ...]]:
-    left, sizes, right = np.linalg.svd(from_template[:3, :3])
-    shape = np.ceil(np.array([176, 212, 186]) * min(sizes.max(), 1.3)).astype(int)
-    grid = np.eye(4)
-    grid[:3, :3] = left @ right
-    grid[:3, 3] = (from_template @ [0, -17, 5, 1])[:3] - grid[:3, :3] @ shape / 2
-    return grid, tuple(shape)
+    # The brain's edge is mixed with whatever lies outside, which differs between whole and stripped heads.
+    inner = shrunk(brain, EDGE_MM, image.spacing_mm)
+    inside = thinned(Volume(inner, image.affine), SAMPLE_MM).data & (thinned(flat, SAMPLE_MM).data > levels[0])
+    field = refined_field(samples, inside, field, BIAS_ROUNDS[1])
+    flat = _flattened(image, Volume(np.exp(field), samples.affine))
+    shares = _unmix(flat.data, inner)
+    # What is as dark as CSF stays so, wherever the atlas puts the nuclei.
+    _relabel(shares, ("WM",), "GM", nuclei, image)
+    # Blood holds next to no metabolites, and so counts as CSF.
+    _relabel(shares, ("GM", "WM"), "CSF", Volume(sinuses().data, from_template @ sinuses().affine), image)
+    return Segmentation({name: _placed(name, one, brain, whole, box) for name, one in shares.items()}, from_template)
 
 
-def _bias_field(image: Volume, mask: Array) -> Array:
-    """N4 (Tustison 2010), estimated at 4 mm."""
-    coarse = (slice(None, None, 4),) * 3
-    affine = image.affine @ np.diag([4, 4, 4, 1])
-    small = to_itk(Volume(np.maximum(image.data[coarse], 1e-3 * image.data.max()), affine))
-    corrector = sitk.N4BiasFieldCorrectionImageFilter()
-    corrector.SetMaximumNumberOfIterations([30, 30, 20])
-    corrector.SetConvergenceThreshold(1e-5)
-    corrector.Execute(small, to_itk(Volume(mask[coarse].astype(np.uint8), affine)))
-    logarithm = sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(small)).T
-    return np.exp(
-        ndimage.affine_transform(logarithm, np.full(3, 0.25), output_shape=image.data.shape, order=1, mode="nearest")
+def _head_box(image: Volume, from_template: Array) -> tuple[slice, ...]:
+    box = box_around(image, from_template, *BRAIN_BOX_MM)
+    samples = thinned(cropped(image, box), SAMPLE_MM)
+    near = box_of(_sampled(depth_mm(), from_template, samples, outside=2 * OUTERMOST_MM) > OUTERMOST_MM, 1)
+    steps = np.rint(samples.spacing_mm / image.spacing_mm).astype(int)
+    return tuple(
+        slice(outer.start + step * inner.start, min(outer.start + step * inner.stop, outer.stop))
+        for outer, inner, step in zip(box, near, steps, strict=True)
     )
 
 
-def _distance_to(mask: Array) -> Array:
-    image = sitk.GetImageFromArray(mask.astype(np.uint8))
-    return sitk.GetArrayFromImage(sitk.SignedMaurerDistanceMap(image, squaredDistance=False))
+def _sampled(volume: Volume, to_image: Array, grid: Volume, outside: float = 0.0) -> Array:
+    moved = Volume(volume.data - np.float32(outside), to_image @ volume.affine)
+    return onto(moved, grid.affine, grid.data.shape).data + np.float32(outside)
 
 
-def _extract_brain(flat: Array, depth_mm: Array) -> Array:
-    """Keep what is as bright as brain and thickly joined to the template's core, then close the sulci."""
-    fluid, grey, white = _tissue_levels(flat[depth_mm > 4])
-    smooth = ndimage.gaussian_filter(flat, 0.6)
-    tissue = (smooth > fluid + 0.4 * (grey - fluid)) & (smooth < white + 1.4 * (white - grey)) & (depth_mm > -8)
-    labels = ndimage.label((_distance_to(~tissue) > BRIDGE_MM) | (tissue & (depth_mm > 10)))[0]
-    core = labels == np.argmax(np.bincount(labels[labels > 0]))
-    cortex = tissue & (_distance_to(core) <= BRIDGE_MM + 1.5)
-    grown = ndimage.binary_fill_holes(_distance_to(cortex) <= SULCUS_MM)
-    return (_distance_to(~grown) > SULCUS_MM - RIM_MM) | (depth_mm > 14)
+def _flattened(image: Volume, bias: Volume) -> Volume:
+    field = enlarged(bias, image)
+    return Volume(np.divide(image.data, field, out=field), image.affine)
 
 
 def _tissue_levels(values: Array) -> Array:
     """The mean intensities of CSF, GM and WM, by k-means. Stripping leaves zeros, which belong to no tissue."""
     values = np.sort(values[values > 0].astype(float))
-    values = values[: int(0.998 * len(values))]  # vessels
-    if len(values) < 1000:
+    values = values[: int(0.998 * len(values))]  # the rest are vessels
+    if len(values) < FEWEST_SAMPLES:
         raise InputError("no brain was found in it")
     totals = np.r_[0, np.cumsum(values)]
     levels = np.quantile(values, [0.05, 0.45, 0.85])
@@ -108,7 +109,38 @@ def _tissue_levels(values: Array) -> Array:
     return levels
 
 
-def _unmix(values: Array) -> list[Array]:
+def _ramp(values: Array, low: float, high: float) -> Array:
+    rising = values - np.float32(low)
+    rising /= np.float32(high - low)
+    return np.clip(rising, 0, 1, out=rising)
+
+
+def _unmix(flat: Array, brain: Array) -> dict[str, Array]:
     """A voxel between two tissues' means is a mixture of the two, as in FAST (Zhang 2001)."""
-    levels = _tissue_levels(values)
-    return [np.interp(values, levels, pure).astype(np.float32) for pure in np.eye(3)]
+    values = flat[::2, ::2, ::2][brain[::2, ::2, ::2]]
+    fluid, grey, white = _tissue_levels(values)
+    fluid = np.quantile(values[values < (fluid + grey) / 2], PURE_FLUID)
+    shares = {"CSF": _ramp(flat, grey, fluid), "WM": _ramp(flat, grey, white)}
+    return shares | {"GM": 1 - shares["CSF"] - shares["WM"]}
+
+
+def _relabel(shares: dict[str, Array], sources: tuple[str, ...], target: str, region: Volume, image: Volume) -> None:
+    low, high = np.array([(side.start, side.stop) for side in box_of(region.data > 0, 1)]).T
+    box = box_around(image, region.affine, low, high)
+    part = cropped(image, box)
+    coarse = thinned(part, region.spacing_mm.min())
+    within = _ramp(enlarged(onto(region, coarse.affine, coarse.data.shape), part), *EDGE)
+    for source in sources:
+        moved = shares[source][box] * within
+        shares[source][box] -= moved
+        shares[target][box] += moved
+
+
+def _placed(name: str, shares: Array, brain: Array, whole: Volume, box: tuple[slice, ...]) -> Volume:
+    shares *= brain
+    mean = shares.sum() / np.count_nonzero(brain)
+    if not PLAUSIBLE_SHARES[0] < mean < PLAUSIBLE_SHARES[1]:
+        raise InputError(f"it came out as {100 * mean:.0f}% {name}, which is implausible")
+    data = np.zeros_like(whole.data, np.float32)
+    data[box] = np.rint(shares * SHARE_STEPS) / SHARE_STEPS
+    return Volume(data, whole.affine)

@@ -9,6 +9,7 @@ from scipy.ndimage import map_coordinates
 from bids_mrs.spectrum import Array
 
 SUBDIVISIONS = 2
+SHARE_STEPS = 128  # shares are stored in single bytes; a power of two makes that exact
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bids_mrs.group.levels import years_from_first
+from bids_mrs.group.placement import CENTRE_COLUMNS
 from bids_mrs.group.series import name_series
 from bids_mrs.io.columns import EVENT_COLUMNS, GROUP_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.io.names import ENTITY_COLUMNS
@@ -50,6 +51,8 @@ OWN_COLUMNS = {
     *QUALITY_FIGURES,
     *TISSUES,
     *("scan", "scheme", "messages", "region", "sequence", "scanner_vendor", "value", "time", "step"),
+    *CENTRE_COLUMNS,
+    "misplaced",
     *EVENT_COLUMNS,
 }
 OUTLIER_SD = 3.5

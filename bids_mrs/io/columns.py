@@ -85,6 +85,8 @@ SUMMARY_COLUMNS = {
     "scheme": _column("MEGA, HERMES, HERCULES or unedited."),
     "messages": _column("The codes of the scan's warnings and failures."),
     **{tissue: _column(f"The share of the voxel that is {tissue}.") for tissue in ("GM", "WM", "CSF")},
+    **{f"mni_{axis}": _column(f"The {axis} of the voxel's centre in MNI space.", "mm") for axis in "xyz"},
+    "misplaced": _column("Whether the voxel is far from the rest of its series, or in the other hemisphere."),
     "measure": _column("The column of the metabolite table that the row is about."),
     "group": _column("The group."),
     "n": _column("Participants; in group_duration.tsv, scans."),

@@ -9,7 +9,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bids_mrs.anatomy.volume import Volume
+from bids_mrs.anatomy.volume import SHARE_STEPS, Volume
 from bids_mrs.io.nifti_mrs import require_room
 from bids_mrs.io.text import require_file
 from bids_mrs.messages import InputError
@@ -51,10 +51,15 @@ def read_volume(path: Path) -> Volume:
     return Volume(data, affine)
 
 
-def volume_bytes(volume: Volume) -> bytes:
+def volume_bytes(volume: Volume, scale: float | None = None) -> bytes:
     """A compressed NIfTI file with nothing in its header but the geometry."""
     image = nib.Nifti1Image(volume.data, volume.affine)
     image.header.set_xyzt_units("mm")
+    image.header.set_slope_inter(scale, None if scale is None else 0)
     image.set_qform(volume.affine, code=1)
     image.set_sform(volume.affine, code=1)
     return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
+
+
+def shares_bytes(volume: Volume) -> bytes:
+    return volume_bytes(Volume(np.rint(volume.data * SHARE_STEPS).astype(np.uint8), volume.affine), 1 / SHARE_STEPS)

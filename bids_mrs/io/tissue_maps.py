@@ -1,17 +1,12 @@
-"""Finding and reading other tools' segmentations."""
+"""Finding other tools' segmentations."""
 
 import re
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from bids_mrs.anatomy.tissue import BY_T1W_INTENSITY, TissueMaps
-from bids_mrs.anatomy.volume import Volume
-from bids_mrs.io.images import read_volume
 from bids_mrs.io.names import entities_of, inherited, is_nifti
-from bids_mrs.io.text import column_numbers, read_table
+from bids_mrs.io.transforms import find_transform
 from bids_mrs.messages import InputError, Message
 
 NATIVE_SPACES = ("T1w", "orig", "native", "anat", "individual", "fsnative", "scanner")
@@ -20,54 +15,32 @@ KINDS = {
     "probseg": (r"_label-(GM|WM|CSF)(?=(?:_[^_]+)*_probseg\.)", {"GM": "GM", "WM": "WM", "CSF": "CSF"}),
     "FAST": (r"_pve_([012])(?=\.)", {"0": "CSF", "1": "GM", "2": "WM"}),
     "SPM": (r"^c([123])", {"1": "GM", "2": "WM", "3": "CSF"}),
+    "CAT12": (r"^p([0123])(?=\D)", {"0": "mixture", "1": "GM", "2": "WM", "3": "CSF"}),
+    "SynthSeg": (r"(?:^|_desc-|_seg-|_)(synthseg)(?=(?:_d?seg)?\.)", {"SYNTHSEG": "labels"}),
     "dseg": (r"(?<!aseg)_(dseg)(?=\.)", {"DSEG": "labels"}),
     "aseg": (r"(?:^|_desc-(?:aparc)?|_)(aseg)(?=(?:_dseg)?\.)", {"ASEG": "labels"}),
-}
-# FreeSurfer's colour table. All cortical parcels are GM.
-ASEG_LABELS = {
-    "WM": (2, 7, 16, 28, 41, 46, 60, 77, 78, 79, 85, *range(251, 256)),
-    "CSF": (4, 5, 14, 15, 24, 31, 43, 44, 63, 72),
-    "GM": (
-        3,
-        8,
-        9,
-        10,
-        11,
-        12,
-        13,
-        17,
-        18,
-        26,
-        42,
-        47,
-        48,
-        49,
-        50,
-        51,
-        52,
-        53,
-        54,
-        58,
-        80,
-        *range(1000, 3000),
-    ),
-}
-# The BIDS specification's labels, for a dseg without a table of its own.
-STANDARD_LABELS = {"GM": (1, 8, 9), "WM": (2, 10), "CSF": (3,)}
-TISSUE_NAMES = {
-    "CSF": r"csf|cerebro.?spinal|ventricle",
-    "WM": r"\bwm\b|white|brain.?stem",
-    "GM": r"\b[cs]?gm\b|gr[ae]y|cortex",
 }
 
 
 @dataclass(frozen=True)
 class MapFiles:
-    """One segmentation on disk. `files` has GM, WM and perhaps CSF; or `labels` and perhaps its `table`."""
+    """One segmentation on disk. `files` has GM, WM and perhaps CSF; `labels` and perhaps its `table`; or a `mixture`.
+
+    `transform` leads from a subject's common anatomy, where the maps lie, to the session's own.
+    """
 
     kind: str
     root: Path
     files: dict[str, Path]
+    transform: Path | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*self.files.values(), *filter(None, [self.transform])]
+
+    @property
+    def name(self) -> str:
+        return next(iter(self.files.values())).name
 
 
 def derivative_roots(root: Path, named: tuple[str, ...], output: Path) -> list[Path]:
@@ -102,13 +75,15 @@ def find_maps(
         for (kind, name), files in groups.items():
             if kind == "dseg" and (tables := inherited(files["labels"], root, "dseg.tsv")):
                 files["table"] = tables[-1]
-            if "labels" in files or {"GM", "WM"} <= set(files):
+            if files.keys() & {"labels", "mixture"} or {"GM", "WM"} <= files.keys():
+                is_common = entities_of(name).get("space") not in ("orig", "native", "scanner")
+                transform = find_transform(root, subject, session, t1w) if is_common else None
                 own = entities_of(name)
                 mismatches = sum(own.get(key, value) != value for key, value in wanted)
                 found.append(
                     (
                         (mismatches, list(KINDS).index(kind), rank, -len(own.items() & wanted), name),
-                        MapFiles(kind, root, files),
+                        MapFiles(kind, root, files, transform),
                     )
                 )
             else:
@@ -124,55 +99,12 @@ def find_maps(
 
 
 def _images(root: Path, subject: str, session: str | None) -> list[Path]:
+    """Tools write to a subject's BIDS folders, to a subfolder of their own there, or all to one flat folder."""
     top = root / f"sub-{subject}"
     bases = [top, top / f"ses-{session}", root / f"sub-{subject}_ses-{session}"] if session else [top]
-    folders = [folder for base in bases for folder in (base, base / "anat", base / "mri") if folder.is_dir()]
-    paths = sorted(path for folder in folders for path in folder.iterdir() if is_nifti(path) or path.name == "aseg.mgz")
-    return [path for path in paths if entities_of(path).get("ses", session) == session]
-
-
-def read_maps(source: MapFiles) -> TissueMaps:
-    """Shares from 0 to 1. Without a map of its own, CSF is what the other two leave."""
-    if "labels" in source.files:
-        labels = read_volume(source.files["labels"])
-        values = np.rint(labels.data).astype(np.int32)
-        table = _label_table(source, int(values.max()))
-        return {
-            name: Volume(np.isin(values, table[name]).astype(np.float32), labels.affine) for name in BY_T1W_INTENSITY
-        }
-    maps = {name: read_volume(source.files[name]) for name in BY_T1W_INTENSITY if name in source.files}
-    largest = max(float(volume.data.max()) for volume in maps.values())
-    if not 0 < largest <= 255.5:
-        raise InputError(f"{source.files['GM']} does not hold probabilities")
-    if largest > 1.5:
-        maps = {name: Volume(v.data / (100 if largest <= 100.5 else 255), v.affine) for name, v in maps.items()}
-    if "CSF" not in maps:
-        if not maps["GM"].same_grid(maps["WM"]):
-            raise InputError(f"{source.files['GM']} and its WM map lie on different grids")
-        maps["CSF"] = Volume(_rest_of_brain(maps["GM"].data + maps["WM"].data, maps["GM"]), maps["GM"].affine)
-    return maps
-
-
-def _rest_of_brain(solid: np.ndarray, grid: Volume) -> np.ndarray:
-    from scipy import ndimage
-
-    size = tuple(int(n) for n in 2 * np.ceil(0.04 * np.cbrt(solid.sum() * grid.voxel_mm3) / grid.spacing_mm) + 1)
-    brain = ndimage.binary_fill_holes(ndimage.grey_closing(solid > 0.05, size))
-    return (np.clip(1 - solid, 0, 1) * brain).astype(np.float32)
-
-
-def _label_table(source: MapFiles, highest: int) -> dict[str, tuple[int, ...]]:
-    if "table" not in source.files:
-        if source.kind == "dseg" and highest > 11:
-            raise InputError(f"{source.files['labels']} has no dseg.tsv to say what its labels are")
-        return ASEG_LABELS if source.kind == "aseg" else STANDARD_LABELS
-    rows = read_table(source.files["table"], ("index", "name"))
-    table: dict[str, tuple[int, ...]] = dict.fromkeys(TISSUE_NAMES, ())
-    for row, index in zip(rows, column_numbers(rows, "index", source.files["table"]), strict=True):
-        words = f"{row['name']} {row.get('abbreviation') or ''}".lower().replace("_", " ")
-        tissue = next((name for name, pattern in TISSUE_NAMES.items() if re.search(pattern, words)), None)
-        if tissue and index is not None:
-            table[tissue] += (int(index),)
-    if not all(table.values()):
-        raise InputError(f"{source.files['table']} does not name grey matter, white matter and CSF")
-    return table
+    folders = [base / inner for base in bases for inner in ("", "anat", "mri", "anat/mri") if (base / inner).is_dir()]
+    flat = [path for folder in (root, root / "mri") for path in folder.glob(f"*sub-{subject}[_.]*")]
+    paths = flat + [path for folder in folders for path in folder.iterdir()]
+    paths = [path for path in paths if entities_of(path).get("ses", session) == session]
+    paths += [inner for path in paths if path.suffix == ".anat" and path.is_dir() for inner in path.iterdir()]
+    return sorted(path for path in paths if is_nifti(path) or path.suffix == ".mgz")

@@ -164,7 +164,7 @@ def _before_and_after(rows: pd.DataFrame, site: str, group: str | None) -> list[
 def _overlap(voxels: list[Array]) -> tuple[str, int] | None:
     if not voxels:
         return None
-    from bids_mrs.anatomy.registration import template
+    from bids_mrs.anatomy.atlas import template
 
     return overlap_image(template()[0], voxels), len(voxels)
 

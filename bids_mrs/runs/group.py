@@ -15,6 +15,7 @@ from bids_mrs.group.audit import lookalike_labels, protocol_audit, uneven_exclus
 from bids_mrs.group.design import Design, find_design
 from bids_mrs.group.exclusions import exclusions, quality_differences
 from bids_mrs.group.harmonise import harmonise, variance_table
+from bids_mrs.group.placement import CENTRE_COLUMNS, place_in_series
 from bids_mrs.group.statistics import statistics_table
 from bids_mrs.group.summaries import duration_table, summary_table
 from bids_mrs.group.tables import QUALITY_FIGURES, Study, build_study, flag_outliers, none_for_missing, wide_table
@@ -31,7 +32,7 @@ from bids_mrs.runs.participant import check_folders
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array, resample
 
-MOST_REGISTRATIONS = 12  # for the picture of voxel overlap, where segmentation has not placed the voxels already
+MOST_REGISTRATIONS = 12  # the first release placed only the voxels of images that it had segmented
 FEWEST_TO_LEARN_FROM = 3
 OPTIONAL_OUTPUTS = (
     "group_report.html",
@@ -64,6 +65,8 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     for column in filter(None, (group, site)):
         messages += uneven_exclusions(study.scans, column) + lookalike_labels(study.scans, column)
     messages += quality_differences(study, group) if group else []
+    voxels = _template_voxels(root, stored)
+    messages += place_in_series(study.scans, voxels)
     study.long["outlier"] = flag_outliers(study.long, site)
     if site:
         messages += harmonise(study, site, design.covariates)
@@ -81,7 +84,18 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     tables["metabolites"] = study.long[[*study.identity, *METABOLITE_COLUMNS, *added, *study.traits]]
     tables["wide"] = wide_table(study)
     tables["qc"] = study.scans[
-        [*study.identity, "series", "status", "scheme", *QUALITY_FIGURES, *TISSUES, "messages", *study.traits]
+        [
+            *study.identity,
+            "series",
+            "status",
+            "scheme",
+            *QUALITY_FIGURES,
+            *TISSUES,
+            "messages",
+            *CENTRE_COLUMNS,
+            "misplaced",
+            *study.traits,
+        ]
     ]
     if settings.learn_macromolecules:
         messages += _learn(study, stored, output)
@@ -91,9 +105,7 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     if not settings.no_reports:
         from bids_mrs.report.group import group_report
 
-        report = group_report(
-            study, stored, tables, _template_voxels(root, stored), columns | {"GroupColumn": group}, messages
-        )
+        report = group_report(study, stored, tables, voxels, columns | {"GroupColumn": group}, messages)
         bundle.add(output / "group_report.html", report)
     bundle.write()
     for name in OPTIONAL_OUTPUTS:  # those of an earlier run would contradict this one
@@ -223,7 +235,7 @@ def _template_voxels(root: Path, stored: list[StoredScan]) -> dict[str, Array]:
         from bids_mrs.anatomy.registration import locate_template
 
         with contextlib.suppress(InputError):
-            to_template = np.linalg.inv(locate_template(read_volume(root / uri.removeprefix("bids:raw:")), fine=False))
+            to_template = np.linalg.inv(locate_template(read_volume(root / uri.removeprefix("bids:raw:"))))
             voxels |= {
                 s.stem: to_template @ np.array(s.record["VoxelInAnatomy"])
                 for s in waiting

@@ -135,7 +135,7 @@ def fingerprint(job: Job, inputs: Inputs) -> str:
     """A digest of all that a scan's results depend on: the content of its inputs, the settings and the code."""
     settings, spectra = job.settings, [*job.spectra, *inputs.waters]
     paths = [*spectra, inputs.anatomy.t1w, inputs.anatomy.same_session, inputs.anatomy.t2w, inputs.events]
-    paths += [path for maps in inputs.maps for path in maps.files.values()]
+    paths += [path for maps in inputs.maps for path in maps.paths]
     paths += [settings.editing_pulse, settings.refocusing_pulse, settings.calibration]
     paths += basis_paths(settings.basis) if settings.basis else []
     state: dict[str, Any] = {
