@@ -3,12 +3,16 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from bids_mrs.spectrum import CENTRE_PPM, Array, Axes, to_spectrum
 
 MOST_COMPONENTS = 16
 OVER_CHANCE = 1.3  # how far a component's variance must pass the largest that noise gives
 POWER_ITERATIONS = 3
+CLEAR_OF_WATER_PPM = 0.6
+FLAT_SHARE = 0.75  # of the band, within which a receiver's filter passes all the noise
+SD_PER_MAD = 1.4826  # of a normal distribution
 
 
 def noise_bins(fids: Array, axes: Axes) -> Array:
@@ -16,12 +20,17 @@ def noise_bins(fids: Array, axes: Axes) -> Array:
 
     They are scaled to have the variance of the noise in one time point.
     """
+    window, usable = _noise_window(axes)
+    return to_spectrum(fids[..., axes.points - len(window) : axes.points] * window.astype(fids.real.dtype))[..., usable]
+
+
+@lru_cache(maxsize=32)
+def _noise_window(axes: Axes) -> tuple[Array, Array]:
     tail = axes.resized(max(axes.points // 4, 16))
     window = np.hanning(tail.points + 2)[1:-1]
-    window = (window / np.linalg.norm(window)).astype(fids.real.dtype)
     distance_ppm = np.abs(tail.ppm - CENTRE_PPM)
-    usable = (distance_ppm > min(0.6, 0.2 * distance_ppm.max())) & (distance_ppm < 0.75 * distance_ppm.max())
-    return to_spectrum(fids[..., axes.points - tail.points : axes.points] * window)[..., usable]
+    near_ppm = min(CLEAR_OF_WATER_PPM, 0.2 * distance_ppm.max())
+    return window / np.linalg.norm(window), (distance_ppm > near_ppm) & (distance_ppm < FLAT_SHARE * distance_ppm.max())
 
 
 def noise_sd(fids: Array, axes: Axes) -> float:
@@ -30,14 +39,25 @@ def noise_sd(fids: Array, axes: Axes) -> float:
 
 
 def robust_sd(values: Array) -> float:
-    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+    return float(SD_PER_MAD * np.median(np.abs(values - np.median(values))))
+
+
+def cholesky_diagonal(gram: Array, powers: Array) -> Array:
+    """What is new in each row, given those before it. A trace of the rows' `powers` keeps that above 0."""
+    lifted = gram.copy()
+    lifted.flat[:: len(gram) + 1] += 1e-9 * (powers + 1e-9)
+    factor, failed = dpotrf(lifted.T, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("a matrix is not positive definite")
+    return factor.diagonal()
 
 
 def cubic_splines(x: Array, spacing: float) -> Array:
     """Evenly spaced cubic B-splines over the range of `x`, as [point, spline]."""
     intervals = max(int(np.ceil(np.ptp(x) / spacing - 1e-9)), 1)
     distance = np.abs((x - x.min())[:, None] / np.ptp(x) * intervals - np.arange(-1, intervals + 2))
-    return (np.clip(2 - distance, 0, None) ** 3 - 4 * np.clip(1 - distance, 0, None) ** 3) / 6
+    outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
+    return (outer * outer * outer - 4 * inner * inner * inner) / 6
 
 
 @lru_cache(maxsize=32)

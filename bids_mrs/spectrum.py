@@ -4,8 +4,8 @@ In memory a spin at d ppm gives exp(+2πi (d − 4.65) f0 t), so frequency rises
 That is the conjugate of NIfTI-MRS on disk.
 """
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ PROTON_MHZ_PER_TESLA = 42.577478
 MHZ_AT_3T = 127.73
 NAA_PPM, CREATINE_PPM, CHOLINE_PPM = 2.008, 3.027, 3.21
 SIGNAL_LASTS_S = 0.35  # in the brain at 3 T
+FWHM_PER_SD = np.sqrt(8 * np.log(2))
 GAUSSIAN = np.pi**2 / (4 * np.log(2))  # exp(−GAUSSIAN · w² t²) is w Hz wide
 
 
@@ -70,7 +71,7 @@ class Axes:
         return slice(int(start), int(stop))
 
     def resized(self, points: int) -> "Axes":
-        return replace(self, points=points)
+        return _shared_axes(points, self.dwell_s, self.frequency_mhz)
 
     def truncated(self, duration_s: float) -> "Axes":
         """Axes of about that duration, with a length that transforms quickly."""
@@ -78,9 +79,14 @@ class Axes:
         return self.resized(min(points, self.points))
 
 
+_shared_axes = lru_cache(maxsize=64)(Axes)  # so that their time and ppm axes are worked out once
+
+
 def to_spectrum(fids: Array, points: int | None = None) -> Array:
     """Transform along the last axis, cutting or zero-filling to `points`."""
-    return np.fft.fftshift(scipy.fft.fft(fids, points), axes=-1)
+    spectra = scipy.fft.fft(fids, points)
+    middle = (spectra.shape[-1] + 1) // 2
+    return np.concatenate([spectra[..., middle:], spectra[..., :middle]], axis=-1)
 
 
 def to_fid(spectra: Array) -> Array:
@@ -106,11 +112,11 @@ def gaussian_decay(width_hz: Any, time_s: Array) -> Array:
     return np.exp(-GAUSSIAN * (width_hz * time_s) ** 2)
 
 
-def rotation(frequency_hz: Any, axes: Axes, dtype: type = np.complex128) -> Array:
-    """exp(2πi f t) for each frequency, as products of two short tables: far fewer exponentials."""
+def rotation(frequency_hz: Any, axes: Axes, dtype: type = np.complex128, phase_rad: Any = 0.0) -> Array:
+    """exp(2πi f t + iφ) for each frequency, as products of two short tables: far fewer exponentials."""
     step = int(np.sqrt(axes.points)) + 1
     angle = 2j * np.pi * axes.dwell_s * np.asarray(frequency_hz)[..., None]
-    coarse = np.exp(angle * np.arange(0, axes.points, step)).astype(dtype)
+    coarse = np.exp(angle * np.arange(0, axes.points, step) + 1j * np.asarray(phase_rad)[..., None]).astype(dtype)
     fine = np.exp(angle * np.arange(step)).astype(dtype)
     table = coarse[..., :, None] * fine[..., None, :]
     return table.reshape(*table.shape[:-2], -1)[..., : axes.points]
@@ -118,8 +124,7 @@ def rotation(frequency_hz: Any, axes: Axes, dtype: type = np.complex128) -> Arra
 
 def remove_offsets(fids: Array, axes: Axes, frequency_hz: Any, phase_rad: Any = 0.0) -> Array:
     """Undo a frequency and phase offset: one for all FIDs, or one for each."""
-    phasor = np.exp(-1j * np.asarray(phase_rad))[..., None].astype(fids.dtype)
-    return fids[..., : axes.points] * rotation(-np.asarray(frequency_hz), axes, fids.dtype.type) * phasor
+    return fids[..., : axes.points] * rotation(-np.asarray(frequency_hz), axes, fids.dtype.type, -np.asarray(phase_rad))
 
 
 def resample(fids: Array, own: Axes, axes: Axes) -> Array:

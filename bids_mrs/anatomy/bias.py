@@ -9,6 +9,7 @@ blurs the histogram, so the histogram is sharpened, and what that would change i
 import itertools
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from bids_mrs.anatomy.grids import smoothed, smoothers
 from bids_mrs.anatomy.volume import Volume
@@ -20,7 +21,8 @@ USUAL_LEVELS = np.array([0.3, 0.7, 1.0])  # CSF, GM and WM
 MOST_LOG_BIAS = 1.2
 SMOOTH_MM = 15.0  # an SD; about the resolution of N4's third level
 DAMPING = 0.3  # slows the field where there is little brain to judge it by
-BINS, BLUR_FWHM, WIENER_NOISE = 200, 0.15, 0.01  # N4's defaults
+BINS = 100
+BLUR_FWHM, WIENER_NOISE = 0.15, 0.01  # N4's defaults
 
 
 def first_field(image: Volume, mask: Array, priors: Array) -> Array:
@@ -60,8 +62,9 @@ def _sharpened(values: Array) -> Array:
     """For each value, the mean of the true values that the field could have blurred into it."""
     counts, edges = np.histogram(values, BINS, tuple(np.quantile(values, [0.001, 0.999])))
     centres = (edges[1:] + edges[:-1]) / 2
-    blur = np.exp(-4 * np.log(2) * ((centres[:, None] - centres) / BLUR_FWHM) ** 2)
+    blur = toeplitz(0.5 ** np.minimum((2 * (centres - centres[0]) / BLUR_FWHM) ** 2, 60))
     blur /= blur.sum(axis=0).max()
     true_counts = np.maximum(np.linalg.solve(blur @ blur + WIENER_NOISE * np.eye(BINS), blur @ counts), 1e-9)
     means = blur @ (true_counts * centres) / (blur @ true_counts)
-    return values + np.interp(values, centres, means - centres)
+    nearest = np.clip((values - edges[0]) / (edges[1] - edges[0]), 0, BINS - 1).astype(int)
+    return values + (means - centres)[nearest]

@@ -9,9 +9,12 @@ CUBE_SHARE = 0.36
 
 
 def _spread(source: Array, target: Array, axis: int) -> None:
-    lower, upper = ((slice(None),) * axis + (side,) for side in (slice(None, -1), slice(1, None)))
-    target[lower] |= source[upper]
-    target[upper] |= source[lower]
+    """Whole arrays are shifted as flat ones, which is quickest. What wraps round at the two ends is then put back."""
+    step, ends = source.strides[axis], (slice(None),) * axis + ([0, -1],)
+    kept = target[ends] | source[(slice(None),) * axis + ([1, -2],)]
+    target.ravel()[:-step] |= source.ravel()[step:]
+    target.ravel()[step:] |= source.ravel()[:-step]
+    target[ends] = kept
 
 
 def grown(mask: Array, radius_mm: float, spacing_mm: Array) -> Array:
@@ -34,7 +37,7 @@ def shrunk(mask: Array, radius_mm: float, spacing_mm: Array) -> Array:
 
 def flooded(seed: Array, room: Array, reach_mm: float, spacing_mm: Array) -> Array:
     """What can be reached from `seed` without leaving `room`."""
-    mask = seed & room
+    mask = np.ascontiguousarray(seed & room)
     for _ in range(round(reach_mm / spacing_mm.min())):
         before = mask.copy()
         for axis in range(3):

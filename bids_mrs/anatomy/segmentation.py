@@ -71,7 +71,8 @@ def segment(t1w: Volume) -> Segmentation:
     _relabel(shares, ("WM",), "GM", nuclei, image)
     # Blood holds next to no metabolites, and so counts as CSF.
     _relabel(shares, ("GM", "WM"), "CSF", Volume(sinuses().data, from_template @ sinuses().affine), image)
-    return Segmentation({name: _placed(name, one, brain, whole, box) for name, one in shares.items()}, from_template)
+    del flat, image  # memory peaks in the last step
+    return Segmentation({name: _placed(name, shares.pop(name), brain, whole, box) for name in [*shares]}, from_template)
 
 
 def _head_box(image: Volume, from_template: Array) -> tuple[slice, ...]:
@@ -141,6 +142,7 @@ def _placed(name: str, shares: Array, brain: Array, whole: Volume, box: tuple[sl
     mean = shares.sum() / np.count_nonzero(brain)
     if not PLAUSIBLE_SHARES[0] < mean < PLAUSIBLE_SHARES[1]:
         raise InputError(f"it came out as {100 * mean:.0f}% {name}, which is implausible")
-    data = np.zeros_like(whole.data, np.float32)
-    data[box] = np.rint(shares * SHARE_STEPS) / SHARE_STEPS
+    shares *= SHARE_STEPS
+    data = np.zeros(whole.data.shape, np.float32, order="F")  # as NIfTI stores it
+    data[box] = np.asfortranarray(np.rint(shares, out=shares).astype(np.uint8)) / np.float32(SHARE_STEPS)
     return Volume(data, whole.affine)

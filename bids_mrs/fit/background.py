@@ -1,5 +1,7 @@
 """The broad signals under the metabolites in the sum: macromolecules and lipid."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from bids_mrs.fit.component import CREATINE, FIXED, Component, Prior, broad_signal
@@ -58,7 +60,8 @@ EDITED_SHARE = 0.55  # of their ratio to MM09 that these more strongly coupled p
 SHORT_TE_COMB, EDITED_COMB = (1.1, 4.05, 0.08, 0.1, 0.15), (1.1, 4.05, 0.1, 0.13, 0.18)
 
 
-def background_terms(axes: Axes, is_edited: bool, basis_has_macromolecules: bool) -> list[Component]:
+@lru_cache(maxsize=16)
+def background_terms(axes: Axes, is_edited: bool, basis_has_macromolecules: bool) -> tuple[Component, ...]:
     tag = " (sum)" if is_edited else ""
     loosening, floor = (EDITED_LOOSENING, EDITED_FLOOR) if is_edited else (1.0, SHORT_TE_FLOOR)
     share = EDITED_SHARE if is_edited else 1.0
@@ -77,4 +80,4 @@ def background_terms(axes: Axes, is_edited: bool, basis_has_macromolecules: bool
             prior = Prior(CREATINE, 0.0, MEASURED_DOUBT * sd * floor)
         name, fids = f"MM at {ppm:.2f}, {width_ppm:g} wide", {"sum": broad_signal(axes, (ppm, width_ppm, 2.0))}
         terms.append(Component(name, fids, None, FIXED, signed=True, priors=(prior,), reported=False))
-    return terms
+    return tuple(terms)

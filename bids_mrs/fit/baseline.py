@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_mrs.numerics import cubic_splines
+from bids_mrs.numerics import cholesky_diagonal, cubic_splines
 from bids_mrs.spectrum import Array
 
 KNOT_SPACING_PPM = 0.12
@@ -39,9 +39,10 @@ class Metric:
 
     def whiten(self, values: Array) -> Array:
         """[row, part, point] to [row, value], such that squares sum to the penalised misfit."""
-        flat = (values * self.weights).reshape(-1, len(self.weights))
-        discount = 1 - np.sqrt(1 - self.absorbed(self.smoothness_ppm))
-        return (flat - (flat @ self.basis * discount) @ self.basis.T).reshape(len(values), -1)
+        flat = (values * self.weights.astype(values.dtype)).reshape(-1, len(self.weights))
+        basis, discount = self.basis.astype(values.dtype), 1 - np.sqrt(1 - self.absorbed(self.smoothness_ppm))
+        flat -= (flat @ basis * discount.astype(values.dtype)) @ basis.T
+        return flat.reshape(len(values), -1)
 
     def baseline(self, residual: Array) -> Array:
         return (residual * self.weights) @ self.basis * self.absorbed(self.smoothness_ppm) @ self.basis.T / self.weights
@@ -55,14 +56,14 @@ class Metric:
         if self.kind != "splines":
             return
         weighted = rows * self.weights
-        gram = others + np.tensordot(weighted, weighted, ((1, 2), (1, 2)))
-        smooth = weighted @ self.basis
+        flat = weighted.reshape(len(rows), -1)
+        gram = others + flat @ flat.T
+        smooth = (weighted.reshape(-1, len(self.weights)) @ self.basis).reshape(*rows.shape[:2], -1)
 
         def cost(smoothness_ppm: float) -> float:
             absorbed = self.absorbed(smoothness_ppm)
             taken = (smooth * np.sqrt(absorbed)).reshape(len(rows), -1)
-            left = gram - taken @ taken.T
-            factor = np.linalg.cholesky(left + 1e-9 * np.diag(gram.diagonal() + 1e-9)).diagonal()
+            factor = cholesky_diagonal(gram - taken @ taken.T, gram.diagonal())
             return float(
                 factor[-1] ** 2 + 2 * np.log(factor[:-1]).sum() - rows.shape[1] * np.log(1 - absorbed[2:]).sum()
             )

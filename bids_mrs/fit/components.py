@@ -37,7 +37,7 @@ def build_components(basis: Basis, scheme: Scheme, axes: Axes, model: Model) -> 
         components = [c if c.name in scheme.targets else _with_minor_prior(c) for c in components]
     if model.background:
         in_sum = any(c.fids.get("sum", np.zeros(1)).any() for c in own)
-        components += background_terms(axes, len(scheme.conditions) > 1, in_sum) + _nuisance(scheme, axes)
+        components += [*background_terms(axes, len(scheme.conditions) > 1, in_sum), *_nuisance(scheme, axes)]
     return components
 
 

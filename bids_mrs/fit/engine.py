@@ -1,19 +1,25 @@
 """The fitting engine: variable projection with non-negative amplitudes and Levenberg-Marquardt steps."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
-from scipy.optimize import nnls
 
+from bids_mrs.fit.amplitudes import RIDGE, best_amplitudes
 from bids_mrs.fit.baseline import Metric
 from bids_mrs.fit.component import CREATINE, FIXED, Component
+from bids_mrs.fit.estimates import Solution
 from bids_mrs.fit.signal_model import LORENTZIAN, Evaluation, SignalModel
-from bids_mrs.numerics import cubic_splines
+from bids_mrs.numerics import cholesky_diagonal, cubic_splines
 from bids_mrs.spectrum import Array
 
-MOST_STEPS = 30
+MOST_STEPS, MOST_RETRIES = 30, 8
+FIRST_DAMPING, DAMPING_AFTER_FAILURE, DAMPING_RISE, DAMPING_FALL = 1e-3, 1e-2, 8, 6  # Marquardt's λ; speed alone
+# A round ends when a step gains less χ² than this: the round for the shared lineshape, the next, and the last.
+ROUGH_GAIN, MIDDLE_GAIN, FINAL_GAIN = 20.0, 3.0, 0.2
+VOIGT_SHARE = 0.6  # equal Lorentzian and Gaussian widths of this share add up to about the whole
 LOCAL_WEIGHT_PPM = 0.08
 PASS_KNOTS_PPM = 0.4
 CHANGED_SHIM_HZ = 3.0  # at 3 T
@@ -62,56 +68,55 @@ class Engine:
 
     def _whiten(self, values: Array, metrics: list[Metric]) -> Array:
         """[combination, row, point] to [row, value]."""
-        return np.hstack([metric.whiten(self._parts(rows)) for metric, rows in zip(metrics, values, strict=True)])
+        whitened = [metric.whiten(self._parts(rows)) for metric, rows in zip(metrics, values, strict=True)]
+        return np.concatenate(whitened, axis=1, dtype=float)
 
     def _target(self, at: Evaluation) -> Array:
-        return self.data - self.subtracted - self.signal.observe(at.artefact)
+        return self.data - self.subtracted - at.observed_artefact
 
-    def solve(self, theta: Array) -> State:
-        at = self.signal.evaluate(theta)
-        rows = self._whiten(np.concatenate([at.columns, self._target(at)[:, None]], axis=1), self.metrics)
-        rows = np.hstack([rows, np.vstack([self.priors.T, np.zeros(len(self.priors))])])
-        design, target = rows[:-1], rows[-1]
-        gram = design @ design.T
-        norms = np.sqrt(gram.diagonal() + 1e-12 * gram.diagonal().max())
-        factor = np.linalg.cholesky(gram / np.outer(norms, norms) + 1e-10 * np.eye(len(gram)))
-        projected = solve_triangular(factor, design @ target / norms, lower=True, check_finite=False)
-        both = nnls(np.hstack([factor.T, -factor.T[:, self.signed]]), projected, maxiter=50 * len(gram))[0]
-        amplitudes = both[: len(gram)]
-        amplitudes[self.signed] -= both[len(gram) :]
-        amplitudes /= norms
-        residual = target - amplitudes @ design
-        return State(
-            at, amplitudes, design, residual, float(residual @ residual + self.precision @ (theta - self.expected) ** 2)
+    def solve(self, at: Evaluation, in_use: Array) -> State:
+        """`in_use` is a guess at which amplitudes are not 0."""
+        count = len(self.components)
+        rows = self._whiten(
+            np.concatenate([at.columns, self._target(at)[:, None]], axis=1, dtype=np.complex64), self.metrics
         )
+        design = np.hstack([rows[:count], self.priors.T])
+        target = np.concatenate([rows[count], np.zeros(len(self.priors))])
+        amplitudes = best_amplitudes(design, target, self.signed, in_use)
+        residual = target - amplitudes @ design
+        cost = residual @ residual + self.precision @ (at.theta - self.expected) ** 2
+        return State(at, amplitudes, design, residual, float(cost))
 
-    def _jacobian(self, state: State) -> Array:
-        slopes = self._whiten(self.signal.slopes(state.at, state.amplitudes), self.metrics)
-        return np.pad(slopes, ((0, 0), (0, len(self.priors))))
+    def _solved_again(self, state: State) -> State:
+        return self.solve(state.at, state.amplitudes != 0)
 
     def descend(self, state: State, free: Array, tolerance: float) -> State:
         """Kaufman's steps: the amplitudes in use are eliminated from the Gauss-Newton equations."""
-        damping = 1e-3
+        damping = FIRST_DAMPING
         for _ in range(MOST_STEPS):
-            theta, slopes = state.at.theta, self._jacobian(state)
+            theta, precision = state.at.theta, self.precision[free]
+            slopes = self._whiten(self.signal.slopes(state.at, state.amplitudes, free), self.metrics)
             used = state.design[(state.amplitudes != 0) | self.signed]
             used = used / (np.linalg.norm(used, axis=1, keepdims=True) + 1e-300)
-            overlap = slopes @ used.T
-            curvature = slopes @ slopes.T + np.diag(self.precision)
-            curvature -= overlap @ np.linalg.solve(used @ used.T + 1e-10 * np.eye(len(used)), overlap.T)
-            gradient = slopes @ state.residual - self.precision * (theta - self.expected)
+            overlap = slopes @ used[:, : slopes.shape[1]].T
+            curvature = slopes @ slopes.T + np.diag(precision)
+            curvature -= overlap @ np.linalg.solve(used @ used.T + RIDGE * np.eye(len(used)), overlap.T)
+            gradient = np.zeros(len(theta))
+            gradient[free] = slopes @ state.residual[: slopes.shape[1]] - precision * (theta - self.expected)[free]
             moving = free & ~((theta <= self.low) & (gradient < 0)) & ~((theta >= self.high) & (gradient > 0))
-            curvature = curvature[np.ix_(moving, moving)]
-            for _ in range(8):
+            curvature = curvature[moving[free]][:, moving[free]]
+            for _ in range(MOST_RETRIES):
                 step = np.zeros(len(theta))
                 damped = curvature + np.diag(damping * np.abs(curvature.diagonal()) + 1e-12)
                 step[moving] = np.linalg.solve(damped, gradient[moving])
-                trial = self.solve(np.clip(theta + step, self.low, self.high))
+                trial = self.solve(
+                    self.signal.evaluate(np.clip(theta + step, self.low, self.high)), state.amplitudes != 0
+                )
                 if trial.cost < state.cost:
                     break
-                damping = max(damping * 8, 1e-2)
+                damping = max(damping * DAMPING_RISE, DAMPING_AFTER_FAILURE)
             gain = state.cost - trial.cost
-            state, damping = (trial if gain > 0 else state), damping / 6
+            state, damping = (trial if gain > 0 else state), damping / DAMPING_FALL
             if gain < tolerance * max(state.cost / len(state.residual), 1.0):
                 self.converged = True
                 return state
@@ -128,12 +133,13 @@ class Engine:
 
     def _set_priors(self, amplitudes: Array) -> None:
         names = np.array([component.name for component in self.components])
-        scale = amplitudes[np.isin(names, CREATINE)].sum()
+        among = cache(lambda wanted: np.array([component.name in wanted for component in self.components]))
+        scale = amplitudes[among(CREATINE)].sum()
         scale = max(scale, 0.3 * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12)
         rows = []
         for component in self.components:
             for prior in component.priors:
-                of = np.isin(names, prior.of)
+                of = among(prior.of)
                 sd = prior.sd * max(amplitudes[of].sum(), prior.floor * scale)
                 row = (names == component.name) - prior.ratio * of
                 if component.basis_index is not None:
@@ -156,7 +162,9 @@ class Engine:
     def _choose_baselines(self, state: State) -> None:
         used = (state.amplitudes != 0) | self.signed
         slopes = self.signal.slopes(state.at, state.amplitudes)
-        rows = np.concatenate([state.at.columns[:, used], slopes, self.remainder(state)[:, None]], axis=1)
+        rows = np.concatenate(
+            [state.at.columns[:, used], slopes, self.remainder(state)[:, None]], axis=1, dtype=np.complex64
+        )
         prior_rows = np.zeros((rows.shape[1], len(self.priors)))
         prior_rows[: used.sum()], prior_rows[-1] = self.priors.T[used], -self.priors @ state.amplitudes
         spread = np.zeros((rows.shape[1], len(self.precision)))
@@ -178,7 +186,7 @@ class Engine:
     def _start(self, width_hz: float) -> Array:
         names = [parameter.name for parameter in self.signal.parameters]
         theta = self.expected.copy()
-        share = 0.6 if self.model.lineshape == "voigt" else 1.0
+        share = VOIGT_SHARE if self.model.lineshape == "voigt" else 1.0
         for name, value in (
             (LORENTZIAN, share * width_hz),
             ("Gaussian width²", (share * width_hz) ** 2),
@@ -187,34 +195,49 @@ class Engine:
                 theta[names.index(name)] = value
         return np.clip(theta, self.low, self.high)
 
-    def fit(self, width_hz: float) -> State:
-        """Settle the shared lineshape first, then free everything, renewing weights and baselines between rounds."""
-        state = self.solve(self._start(width_hz))
-        everything = np.ones(len(self.low), bool)
-        first = np.arange(len(self.low)) < self.signal.shared_count
-        first[self.signal.remnant_places] = True
-        rounds = [
-            (first, 20.0),
-            (everything, 3.0),
-            (everything, 0.2),
-        ]
+    def _round(self, state: State, free: Array, tolerance: float, renews: bool = True) -> State:
+        self._set_priors(state.amplitudes)
+        if renews and (self.model.adaptive or not self.model.spline_passes):
+            self._reweigh(state)
+            self._choose_baselines(state)
+        return self.descend(self._solved_again(state), free, tolerance)
+
+    def _first_rounds(self, width_hz: float) -> State:
+        """Settle the shared lineshape first, then free everything."""
+        state = self.solve(self.signal.evaluate(self._start(width_hz)), np.ones(len(self.components), bool))
+        shared = np.arange(len(self.low)) < self.signal.shared_count
+        shared[self.signal.remnant_places] = True
         by_water = np.array([parameter.name == LORENTZIAN for parameter in self.signal.parameters])
         trust_in_water = self.precision[by_water]
         self.precision[by_water] = 0.0
-        for number, (free, tolerance) in enumerate(rounds):
-            if number == 1:
-                # Water tells nothing if the shim has changed since, which the first round, made without it, shows.
-                gap_hz = (state.at.theta - self.expected)[by_water] / self.signal.axes.width_scale
-                self.precision[by_water] = trust_in_water / (1 + (gap_hz / CHANGED_SHIM_HZ) ** 6)
-            self._set_priors(state.amplitudes)
-            if number and (self.model.adaptive or not self.model.spline_passes):
-                self._reweigh(state)
-                self._choose_baselines(state)
-            state = self.descend(self.solve(state.at.theta), free, tolerance)
+        state = self._round(state, shared, ROUGH_GAIN, renews=False)
+        # Water tells nothing if the shim has changed since, which the first round, made without it, shows.
+        gap_hz = (state.at.theta - self.expected)[by_water] / self.signal.axes.width_scale
+        self.precision[by_water] = trust_in_water / (1 + (gap_hz / CHANGED_SHIM_HZ) ** 6)
+        return self._round(state, np.ones_like(shared), MIDDLE_GAIN)
+
+    def _resumed(self, earlier: Solution) -> State:
+        theta = self.expected.copy()
+        for index, parameter in enumerate(self.signal.parameters):
+            if parameter.name in earlier.parameters:
+                theta[index], self.precision[index] = earlier.parameters[parameter.name]
+        self.metrics = [self._metric(1 / one.weights, one.smoothness_ppm) for one in earlier.metrics]
+        self.priors = earlier.priors
+        return self.solve(self.signal.evaluate(theta), earlier.amplitudes != 0)
+
+    def solution(self, state: State) -> Solution:
+        names = [parameter.name for parameter in self.signal.parameters]
+        parameters = dict(zip(names, zip(state.at.theta, self.precision, strict=True), strict=True))
+        return Solution(parameters, state.amplitudes, self.priors, self.metrics)
+
+    def fit(self, width_hz: float, earlier: Solution | None = None) -> State:
+        """Weights and baselines are renewed between rounds. `earlier` is a fit of the same data and components."""
+        everything = np.ones(len(self.low), bool)
+        state = self._round(self._resumed(earlier) if earlier else self._first_rounds(width_hz), everything, FINAL_GAIN)
         for _ in range(self.model.spline_passes if self.ppm is not None else 0):
             splines = cubic_splines(np.asarray(self.ppm), PASS_KNOTS_PPM)
             self.subtracted += self.remainder(state).real @ np.linalg.pinv(splines).T @ splines.T
-            state = self.descend(self.solve(state.at.theta), everything, 0.2)
+            state = self.descend(self._solved_again(state), everything, FINAL_GAIN)
         return state
 
     def chi_squared(self, state: State, residuals: Array) -> float:
@@ -308,7 +331,7 @@ def _background_scale(prior_rows: Array, others: Array) -> float:
 
     def cost(scale: float) -> float:
         gram = others + own / scale**2
-        factor = np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal() + 1e-9)).diagonal()
+        factor = cholesky_diagonal(gram, gram.diagonal())
         misfit, log_volume = factor[-1] ** 2, 2 * np.log(factor[:-1]).sum() + 2 * prior_rows.shape[1] * np.log(scale)
         return float(misfit + log_volume + (np.log(scale) / BACKGROUND_LOG_SD) ** 2)
 

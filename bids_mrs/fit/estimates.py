@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from math import hypot, inf, nan
 from typing import Any
 
+from bids_mrs.fit.baseline import Metric
 from bids_mrs.messages import Message
 from bids_mrs.spectrum import Array
 
@@ -49,6 +50,16 @@ class Curves:
 
 
 @dataclass(frozen=True)
+class Solution:
+    """Where a fit ended, for another to go on from. `parameters` holds each one's value and its prior's precision."""
+
+    parameters: dict[str, tuple[float, float]]
+    amplitudes: Array
+    priors: Array
+    metrics: list[Metric]
+
+
+@dataclass(frozen=True)
 class Fit:
     """A model's results.
 
@@ -80,6 +91,7 @@ class Fit:
     chi_squared: tuple[float, int] = (inf, 0)
     unit_fids: dict[str, Array] = field(default_factory=dict)
     absent_scores: dict[str, float] = field(default_factory=dict)
+    solution: Solution | None = None
 
     def without_remnants(self) -> "Fit":
         """The fit of the same spectra once the remnants have been subtracted from them."""

@@ -8,7 +8,7 @@ import numpy as np
 from bids_mrs.fit.component import Component
 from bids_mrs.fit.components import build_components, edited_area, is_macromolecule
 from bids_mrs.fit.engine import Engine, State, Uncertainty
-from bids_mrs.fit.estimates import MAIN_PARTS, SUMS, Estimate, Fit
+from bids_mrs.fit.estimates import MAIN_PARTS, SUMS, Estimate, Fit, Solution
 from bids_mrs.fit.models import MODELS, Model
 from bids_mrs.fit.rendering import baseline_fids, curves, lineshapes, signal_fids
 from bids_mrs.fit.signal_model import SignalModel
@@ -26,10 +26,11 @@ def fit_lcm(
     model: Model = MODELS["default"],
     width_hz: float = np.nan,
     candidates: Basis | None = None,
+    earlier: Solution | None = None,
 ) -> Fit:
     """Fit the combinations that the basis covers. `width_hz` is a first guess at the linewidth.
 
-    The `candidates` are not fitted, but looked for in the residual.
+    The `candidates` are not fitted, but looked for in the residual. `earlier` is that of the same spectra.
     """
     keys = [key for key in spectra.scheme.combinations if key in basis.signals]
     scale = spectra.axes.width_scale
@@ -39,7 +40,7 @@ def fit_lcm(
         model = replace(model, band_ppm=(max(model.band_ppm[0], edge_ppm), model.band_ppm[1]))
     try:
         if not model.separate or len(keys) == 1:
-            return _fit_together(spectra, basis, keys, model, width_hz, candidates)
+            return _fit_together(spectra, basis, keys, model, width_hz, candidates, earlier)
         return _merge({key: _fit_together(spectra, basis, [key], model, width_hz, candidates) for key in keys}, spectra)
     except (np.linalg.LinAlgError, RuntimeError) as error:
         failure = Message("fit-failed", f"The model fit failed ({error}), so there are no lcm rows.", "fail")
@@ -47,7 +48,13 @@ def fit_lcm(
 
 
 def _fit_together(
-    spectra: Spectra, basis: Basis, keys: list[str], model: Model, width_hz: float, candidates: Basis | None
+    spectra: Spectra,
+    basis: Basis,
+    keys: list[str],
+    model: Model,
+    width_hz: float,
+    candidates: Basis | None,
+    earlier: Solution | None = None,
 ) -> Fit:
     # Points past the signal's end add time and no information. The rest stay untouched, so the noise is white.
     axes = spectra.axes.truncated(max(3.0 / width_hz, 0.2)) if model.adaptive else spectra.axes
@@ -60,7 +67,7 @@ def _fit_together(
     signal = SignalModel(components, basis, spectra, keys, axes, model, width_hz)
     window = np.exp(-np.pi * model.broadening_hz * axes.time_s)
     engine = Engine(signal, components, fids[:, : axes.points] * window, noise)
-    state = engine.fit(max(width_hz + model.broadening_hz - basis.linewidth_hz, 0.5))
+    state = engine.fit(max(width_hz + model.broadening_hz - basis.linewidth_hz, 0.5), earlier)
 
     baselines = engine.baselines(state) + engine.subtracted
     residuals = engine.remainder(state) + engine.subtracted - baselines
@@ -105,6 +112,7 @@ def _fit_together(
         (engine.chi_squared(state, residuals), 2 * residuals.size),
         {components[index].name: state.at.fids[:, index] for index in signal.from_basis},
         uncertainty.absent_scores,
+        engine.solution(state),
     )
 
 
@@ -148,12 +156,12 @@ def _estimates(
     has_creatine = has_creatine and total > 0.02 * max(
         m @ state.amplitudes for n, m in members.items() if n[:3] != "Lip"
     )
-    estimates = {}
+    estimates, residual_sds = {}, residuals.real.std(axis=1)
     for name, member in members.items():
         weights = member.astype(float)
         amplitude = float(weights @ state.amplitudes)
-        heights = np.abs((weights * state.amplitudes) @ state.at.columns).max(axis=1)
-        clearest = int(np.argmax(heights / residuals.real.std(axis=1)))
+        heights = np.abs(state.amplitudes[member] @ state.at.columns[:, member]).max(axis=1)
+        clearest = int(np.argmax(heights / residual_sds))
         ratio = amplitude / total if has_creatine else np.nan
         gradient = (weights - ratio * creatine) / (total or np.nan)
         found = amplitude or np.nan
@@ -165,7 +173,7 @@ def _estimates(
             ratio_tcr=ratio,
             ratio_tcr_se=float(np.sqrt(gradient @ covariance @ gradient)),
             crlb_percent=100 * float(np.sqrt(weights @ bound @ weights)) / found,
-            fit_error_percent=100 * float(residuals[clearest].real.std()) / (heights[clearest] or np.nan),
+            fit_error_percent=100 * float(residual_sds[clearest]) / (heights[clearest] or np.nan),
             prior_share=_prior_share(name, members, uncertainty.from_priors),
             snr=float(np.max(heights / engine.noise)) if engine.ppm is not None else np.nan,
         )

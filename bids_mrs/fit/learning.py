@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import voigt_profile
 
 from bids_mrs.fit.lines import RealSpectrum
-from bids_mrs.spectrum import GAUSSIAN, Array, Axes, rotation
+from bids_mrs.spectrum import FWHM_PER_SD, GAUSSIAN, Array, Axes, rotation
 
 # Each peak's start in ppm, and its protons' area in the half difference.
 PEAKS = {"MM30": (3.0, 1.0), "MM23": (2.33, 1.0), "MM18": (1.74, 1.0), "MM09": (0.915, 1.5)}
@@ -22,7 +22,7 @@ def learn_macromolecules(background: Array, axes: Axes, linewidth_hz: float) -> 
 
     def peaks(hz: Array, shape: Array) -> Array:
         centre, gaussian = shape[1:].reshape(-1, 2).T[..., None]
-        return voigt_profile(hz - centre, gaussian / np.sqrt(8 * np.log(2)), shape[0] / 2)
+        return voigt_profile(hz - centre, gaussian / FWHM_PER_SD, shape[0] / 2)
 
     limits = [(0.0, 4 * scale, 12 * scale)]
     for ppm, _ in PEAKS.values():

@@ -4,17 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 from scipy.optimize import least_squares
 
 from bids_mrs.numerics import noise_sd
-from bids_mrs.spectrum import Array, Axes, broadened_spectrum
+from bids_mrs.spectrum import FWHM_PER_SD, Array, Axes, broadened_spectrum
 
 # Takes frequencies in Hz and shape parameters; gives one curve of unit area for each peak.
 Peaks = Callable[[Array, Array], Array]
+RIDGE = 1e-9
+IGNORED_WEIGHT = 0.03
 
 
 def gaussian(hz: Array, centre: Array | float, fwhm: Array | float) -> Array:
-    sigma = np.asarray(fwhm)[..., None] / np.sqrt(8 * np.log(2))
+    sigma = np.asarray(fwhm)[..., None] / FWHM_PER_SD
     return np.exp(-0.5 * ((hz - np.asarray(centre)[..., None]) / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi))
 
 
@@ -72,15 +75,16 @@ class RealSpectrum:
         band = self.axes.band(*band_ppm)
         ppm, data = self.axes.ppm[band], self.values[band]
         hz, scale = ppm * self.axes.frequency_mhz, np.abs(data).max() or 1.0
-        weights = np.where((ppm > ignored_ppm[0]) & (ppm < ignored_ppm[1]), 0.03, 1.0)
+        weights = np.where((ppm > ignored_ppm[0]) & (ppm < ignored_ppm[1]), IGNORED_WEIGHT, 1.0)
         polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(ppm)), degree).T
         target = data / scale * weights
 
         def solve(shape: Array) -> tuple[Array, Array]:
-            columns = np.vstack([peaks(hz, shape), polynomials])
+            columns = np.concatenate([peaks(hz, shape), polynomials])
             weighted = columns * weights
             gram = weighted @ weighted.T
-            return columns, np.linalg.solve(gram + 1e-9 * np.diag(gram.diagonal() + 1e-30), weighted @ target)
+            gram.flat[:: len(gram) + 1] += RIDGE * (gram.diagonal() + 1e-30)
+            return columns, dposv(gram, weighted @ target)[1]
 
         def misfit(shape: Array) -> Array:
             columns, amounts = solve(shape)

@@ -46,7 +46,12 @@ def curves(
 ) -> Curves:
     """The fit without the remnants of artefacts, smoothly interpolated for the eye."""
     axes = engine.signal.axes
-    signals = state.amplitudes[:, None] * state.at.fids[index] * scale
+    # The lipid terms overlap and may cancel, so only their sum means anything.
+    labels = ["Lipid" if one.name.startswith("Lip") else one.name for one in engine.components]
+    names = list(dict.fromkeys(labels))
+    signals = (
+        scale * ((np.array(names)[:, None] == labels) * state.amplitudes).astype(np.complex64) @ state.at.fids[index]
+    )
     data = scale * (fid[: axes.points] - remnant) * np.exp(-np.pi * engine.model.broadening_hz * axes.time_s)
     stack = np.vstack([data, scale * (state.at.artefact[index] - remnant), signals])
     fine, spectra = broadened_spectrum(stack, axes, 0.5 * axes.width_scale, fill=3)
@@ -59,8 +64,6 @@ def curves(
         # The drawn spectra count the first point by half, which moves them all by a constant.
         first = (stack[0, 0] - stack[1, 0] - turn * stack[2:, 0].sum()).real
         baseline = axes.dwell_s * (2 * scale * np.interp(ppm, engine.ppm, baselines[index].real) - first)
-    # The lipid terms overlap and may cancel, so only their sum means anything.
-    names = np.array(["Lipid" if one.name.startswith("Lip") else one.name for one in engine.components])
-    summed = {str(name): parts[names == name].sum(axis=0) for name in dict.fromkeys(names)}
+    summed = dict(zip(names, parts, strict=True))
     components = {name: part for name, part in summed.items() if np.abs(part).max() > 0.003 * np.abs(data).max()}
     return Curves(key, ppm, data, parts.sum(axis=0) + artefact + baseline, baseline, components)

@@ -1,5 +1,7 @@
 """The nonlinear part of a linear-combination model, with its analytic derivatives."""
 
+import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +27,7 @@ MOST_T2_SHARE = 0.5  # of water's width; a phantom's narrow water leaves no room
 # found on the tuning part of benchmarks/bench.py. A basis without doubts, such as a user's, is trusted to 2%.
 UNSPANNED_SHARE = 0.18
 RIGID_BASIS_ERROR = 0.02
+MOST_GROWTH = 5.0  # of an exponent; guards against overflow in wild trial steps
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,8 @@ class SignalModel:
         self.membership = np.array([[leader == group for leader in leaders] for group in self.groups], float)
         self.own = self._own_functions([components[names.index(group)] for group in self.groups])
         self.relaxation = self._relaxation([components[names.index(group)] for group in self.groups])
+        self._relaxation_by_component = (self.membership.T @ self.relaxation).astype(np.float32)
+        self._last_varied: tuple[Array, Array] | None = None
         self.powers, self.terms = self._variations(components, basis, keys)
         remnants = self._remnants(spectra, keys)
         self.artefacts = np.concatenate([remnants, self._misalignment(spectra, keys)])
@@ -162,8 +167,8 @@ class SignalModel:
         self.doubt_sds = np.array([one.sd for one in basis.variations.doubts])
         combinations = [list(basis.signals).index(key) for key in keys]
         rows = np.array([components[index].basis_index for index in self.from_basis], int)
-        terms = basis.variations.terms[..., : self.axes.points][:, combinations][:, :, rows]
-        return basis.variations.powers, np.ascontiguousarray(terms)
+        terms = basis.variations.terms[:, np.array(combinations)[:, None], rows, : self.axes.points]
+        return basis.variations.powers, np.ascontiguousarray(terms, np.complex64)
 
     def unspanned_shares(self) -> Array:
         """For each component, the relative error of its basis signal that no parameter can correct."""
@@ -207,7 +212,8 @@ class SignalModel:
 
     def _split(self, theta: Array) -> list[Array]:
         sizes = [len(self.shared), len(self.ripples), len(self.own) * len(self.groups), len(self.relaxation)]
-        return np.split(theta, np.cumsum([*sizes, self.powers.shape[1], len(self.artefacts)]))
+        starts = [0, *itertools.accumulate([*sizes, self.powers.shape[1], len(self.artefacts)]), None]
+        return [theta[start:stop] for start, stop in itertools.pairwise(starts)]
 
     def _lineshape(self, shared: Array, ripples: Array) -> tuple[Array, Array]:
         """The decay that all components share, and its derivatives."""
@@ -217,42 +223,81 @@ class SignalModel:
         slopes = self.shared * np.where(self.gaussian[:, None], outer * gaussian, decay)
         return decay.astype(np.complex64), np.vstack([slopes, outer * self.ripples]).astype(np.complex64)
 
+    def _envelopes(self, own: Array, relaxation: Array) -> Array:
+        """Each component's own shift, width and phase, as [component, point]."""
+        amounts = (self.membership.T @ own.reshape(len(self.own), -1).T).astype(np.float32)
+        growth = amounts @ self.own.real.astype(np.float32)
+        for share, rates in zip(relaxation, self._relaxation_by_component, strict=True):
+            growth += np.float32(0.5 + share) * rates
+        size, angle = np.exp(np.minimum(growth, MOST_GROWTH)), amounts @ self.own.imag.astype(np.float32)
+        envelopes = np.empty(angle.shape, np.complex64)
+        envelopes.real, envelopes.imag = size * np.cos(angle), size * np.sin(angle)
+        return envelopes
+
+    def _varied_signals(self, varied: Array) -> Array:
+        """The signals for these values of the sequence's doubts. The last are kept, as many steps leave them be."""
+        if self._last_varied is None or not np.array_equal(varied, self._last_varied[0]):
+            signals = self.signals.copy()
+            signals[:, self.from_basis] += _mixed((varied**self.powers).prod(axis=1), self.terms)
+            self._last_varied = varied, signals
+        return self._last_varied[1]
+
     def evaluate(self, theta: Array) -> "Evaluation":
         shared, ripples, own, relaxation, varied, artefacts, tilt = self._split(theta)
         decay, decay_slopes = self._lineshape(shared, ripples)
-        exponent = self.membership.T @ (
-            own.reshape(len(self.own), -1).T @ self.own + np.tensordot(0.5 + relaxation, self.relaxation, 1)
-        )
-        envelopes = np.exp(np.minimum(exponent.real, 5.0).astype(np.float32)) * _phasor(exponent.imag)
-        signals = self.signals.copy()
-        monomials = (varied**self.powers).prod(axis=1).astype(np.complex64)
-        signals[:, self.from_basis] += np.tensordot(monomials, self.terms, 1)
-        bare = signals * envelopes
+        envelopes = self._envelopes(own, relaxation)
+        bare = self._varied_signals(varied) * envelopes
         fids = bare * decay
-        turn = 1.0 if self.tilt is None else np.exp(tilt[0] * self.tilt)
-        artefact = np.tensordot(artefacts, self.artefacts, 1)
-        return Evaluation(theta, envelopes * decay, decay_slopes, bare, fids, self.observe(fids) * turn, artefact, turn)
+        turn = 1.0 if self.tilt is None else np.exp(tilt[0] * self.tilt).astype(np.complex64)
+        artefact = np.einsum("a,acp->cp", artefacts, self.artefacts)
+        columns = self.observe(fids) * turn
+        return Evaluation(
+            theta,
+            envelopes * decay,
+            decay_slopes,
+            bare,
+            fids,
+            columns,
+            artefact,
+            artefacts @ self._observed_artefacts,
+            turn,
+        )
 
-    def slopes(self, at: "Evaluation", amplitudes: Array) -> Array:
-        """The derivatives of the whole model, as [combination, parameter, point]."""
+    def slopes(self, at: "Evaluation", amplitudes: Array, wanted: Array | None = None) -> Array:
+        """The derivatives of the whole model, as [combination, parameter, point]; by the `wanted`, or all."""
+        wanted = np.ones(len(at.theta), bool) if wanted is None else wanted
+        total = np.array([_mixed(amplitudes, one) for one in at.bare])
+        parts = [total[:, None] * at.decay_slopes]
+        is_own = np.zeros(len(wanted), bool)
+        is_own[self.shared_count : len(wanted) - len(self.artefacts) - (self.tilt is not None)] = True
+        if wanted[is_own].any():
+            parts += self._own_slopes(at, amplitudes)
+        else:
+            wanted = wanted[~is_own]
+        slopes = [self.observe(np.concatenate(parts, axis=1)) * at.turn, self._observed_artefacts]
+        if self.tilt is not None:
+            slopes.append((amplitudes.astype(np.complex64) @ at.columns * self.tilt)[:, None])
+        found = np.concatenate(slopes, axis=1, dtype=np.complex64)
+        return found if wanted.all() else found[:, wanted]
+
+    def _own_slopes(self, at: "Evaluation", amplitudes: Array) -> list[Array]:
+        """By each group's own functions, the T2 differences and the sequence's doubts; as FIDs."""
         varied = self._split(at.theta)[4]
-        by_group = (self.membership * amplitudes).astype(np.complex64) @ at.fids
-        parts = [(amplitudes.astype(np.complex64) @ at.bare)[:, None] * at.decay_slopes]
-        parts += [by_group * function.astype(np.complex64) for function in self.own]
+        by_group = np.array([_mixed(self.membership * amplitudes, one) for one in at.fids])
+        parts = [by_group * function.astype(np.complex64) for function in self.own]
         parts += [(by_group * rates.astype(np.float32)).sum(axis=1, keepdims=True) for rates in self.relaxation]
         if len(varied):
             lowered = np.maximum(self.powers - np.eye(len(varied), dtype=int)[:, None], 0)
-            by_doubt = (self.powers.T * (varied**lowered).prod(axis=2)).astype(np.complex64)
-            scaled = at.envelopes[self.from_basis] * amplitudes[self.from_basis, None].astype(np.float32)
-            by_term = (self.terms * scaled).sum(axis=2)
-            parts.append(by_doubt @ by_term.swapaxes(0, 1))
-        slopes = [
-            self.observe(np.concatenate(parts, axis=1)) * at.turn,
-            self._observed_artefacts,
-        ]
-        if self.tilt is not None:
-            slopes.append((amplitudes @ at.columns * self.tilt)[:, None])
-        return np.concatenate(slopes, axis=1)
+            by_doubt = _mixed(self.powers.T * (varied**lowered).prod(axis=2), self.terms)
+            by_doubt *= at.envelopes[self.from_basis] * amplitudes[self.from_basis, None].astype(np.float32)
+            parts.append(by_doubt.sum(axis=2).swapaxes(0, 1))
+        return parts
+
+
+def _mixed(weights: Array, signals: Array) -> Array:
+    """Real weights [..., n] times complex signals [n, ...], as a product of real numbers in single precision."""
+    parts = signals.view(np.float32).reshape(len(signals), 2 * math.prod(signals.shape[1:]))
+    return (weights.astype(np.float32) @ parts).view(np.complex64).reshape(*weights.shape[:-1], *signals.shape[1:])
 
 
 def _natural_width_hz(width_hz: float, axes: Axes) -> float:
@@ -271,14 +316,6 @@ def _width_from_water(water_width_hz: float, axes: Axes) -> tuple[float, float]:
     return water_width_hz - min(narrower_hz, MOST_T2_SHARE * water_width_hz), float(sd_hz)
 
 
-def _phasor(angle: Array) -> Array:
-    """exp(i · angle) in single precision, which is several times faster."""
-    angle = angle.astype(np.float32)
-    phasor = np.empty(angle.shape, np.complex64)
-    phasor.real, phasor.imag = np.cos(angle), np.sin(angle)
-    return phasor
-
-
 @dataclass(frozen=True)
 class Evaluation:
     """The model at one set of parameters.
@@ -294,4 +331,5 @@ class Evaluation:
     fids: Array
     columns: Array
     artefact: Array
+    observed_artefact: Array
     turn: Array | float

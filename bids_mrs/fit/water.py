@@ -5,7 +5,7 @@ from scipy.special import wofz
 
 from bids_mrs.fit.lines import PeakFit, RealSpectrum
 from bids_mrs.preprocess.water_reference import early_decay
-from bids_mrs.spectrum import CENTRE_PPM, Array, Axes
+from bids_mrs.spectrum import CENTRE_PPM, FWHM_PER_SD, Array, Axes
 
 WATER_PROTONS = 2
 
@@ -19,7 +19,7 @@ def fit_water_peak(fid: Array, axes: Axes) -> PeakFit:
 
     def voigt(hz: Array, shape: Array) -> Array:
         centre, lorentz, gauss, phase = shape
-        sigma = gauss / np.sqrt(8 * np.log(2))
+        sigma = gauss / FWHM_PER_SD
         line = wofz((centre - hz + 0.5j * lorentz) / (sigma * np.sqrt(2))) / (sigma * np.sqrt(2 * np.pi))
         return (np.exp(1j * phase) * line).real[None]
 

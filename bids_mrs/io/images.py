@@ -1,8 +1,6 @@
 """Anatomical images on disk."""
 
-import gzip
 import math
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +8,11 @@ import nibabel as nib
 import numpy as np
 
 from bids_mrs.anatomy.volume import SHARE_STEPS, Volume
+from bids_mrs.io.compression import DAMAGED, unzipped, zipped_image
 from bids_mrs.io.nifti_mrs import require_room
 from bids_mrs.io.text import require_file
 from bids_mrs.messages import InputError
+from bids_mrs.spectrum import Array
 
 MOST_VOXELS = 2**29
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
@@ -28,8 +28,10 @@ def read_volume(path: Path) -> Volume:
                 f"{path} claims the shape {image.shape}, past the limit of {MOST_VOXELS} voxels.", "too-large"
             )
         require_room(path, math.prod(map(int, image.shape)) * image.get_data_dtype().itemsize)
-        data = np.asarray(image.dataobj, np.float32)
-        data = np.nan_to_num(data.reshape(*data.shape[:3], -1)[..., 0], copy=False, posinf=0, neginf=0)
+        data = _values(image, path)
+        data = data.reshape(*data.shape[:3], -1, order="F")[..., 0]
+        if not np.isfinite(data.sum()):
+            data = np.nan_to_num(data, posinf=0, neginf=0)
         affine = image.affine.copy()
         if isinstance(image, nib.Nifti1Image):
             affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
@@ -38,17 +40,22 @@ def read_volume(path: Path) -> Volume:
     except InputError:
         raise
     except (
-        OSError,
-        EOFError,
+        *DAMAGED,
         ValueError,
         KeyError,
         TypeError,
-        zlib.error,
         nib.filebasedimages.ImageFileError,
         nib.spatialimages.HeaderDataError,
     ) as error:
         raise InputError(f"{path} cannot be read ({error}). Copy or convert it again.", "unreadable") from None
     return Volume(data, affine)
+
+
+def _values(image: Any, path: Path) -> Array:
+    if path.suffix != ".gz":
+        return np.array(image.dataobj, np.float32)
+    with path.open("rb") as raw, unzipped(raw) as stream:
+        return np.asarray(type(image).from_stream(stream).dataobj, np.float32)
 
 
 def volume_bytes(volume: Volume, scale: float | None = None) -> bytes:
@@ -58,8 +65,10 @@ def volume_bytes(volume: Volume, scale: float | None = None) -> bytes:
     image.header.set_slope_inter(scale, None if scale is None else 0)
     image.set_qform(volume.affine, code=1)
     image.set_sform(volume.affine, code=1)
-    return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
+    return zipped_image(image)
 
 
 def shares_bytes(volume: Volume) -> bytes:
-    return volume_bytes(Volume(np.rint(volume.data * SHARE_STEPS).astype(np.uint8), volume.affine), 1 / SHARE_STEPS)
+    """Of shares that are whole steps already."""
+    steps = np.multiply(volume.data, SHARE_STEPS, out=np.empty_like(volume.data, np.uint8), casting="unsafe")
+    return volume_bytes(Volume(steps, volume.affine), 1 / SHARE_STEPS)

@@ -1,11 +1,9 @@
 """NIfTI-MRS files. This is the one place where data are conjugated, on reading and on writing."""
 
-import gzip
 import io
 import json
 import math
 import struct
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +15,7 @@ import numpy as np
 
 from bids_mrs.editing import Scheme
 from bids_mrs.io.atomic import plain
+from bids_mrs.io.compression import DAMAGED, unzipped, zipped_image
 from bids_mrs.io.text import decode, parse_json, require_file
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array, Axes
@@ -66,8 +65,8 @@ def _opened(path: Path) -> Iterator[io.BufferedIOBase]:
         with path.open("rb") as raw:
             zipped = raw.read(2) == b"\x1f\x8b"
             raw.seek(0)
-            yield gzip.GzipFile(fileobj=raw) if zipped else raw
-    except (OSError, EOFError, zlib.error) as error:
+            yield unzipped(raw) if zipped else raw
+    except DAMAGED as error:
         raise InputError(
             f"{path} is truncated or unreadable ({error}). Copy or convert it again.", "unreadable"
         ) from None
@@ -249,4 +248,4 @@ def mrs_bytes(data: Array, axes: Axes, affine: Array | None, header: dict[str, A
         **plain(header),
     }
     image.header.extensions.append(nib.nifti1.Nifti1Extension(MRS_EXTENSION, json.dumps(content).encode()))
-    return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
+    return zipped_image(image)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bids_mrs.editing import Scheme
-from bids_mrs.fit.estimates import Fit
+from bids_mrs.fit.estimates import Fit, Solution
 from bids_mrs.fit.lcm import fit_lcm
 from bids_mrs.fit.models import MODELS
 from bids_mrs.fit.peaks import fit_peaks, rough_linewidth_hz
@@ -90,8 +90,8 @@ def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
         metabolites = (*metabolites_for(prepared.spectra.scheme, settings), *extra)
         return modelling_for(settings.model_copy(update={"metabolites": metabolites}))
 
-    def fit_own(spectra: Spectra, basis: Basis) -> Fit:
-        return fit_lcm(spectra, basis, cleaner, width_hz, candidates)
+    def fit_own(spectra: Spectra, basis: Basis, earlier: Solution | None = None) -> Fit:
+        return fit_lcm(spectra, basis, cleaner, width_hz, candidates, earlier)
 
     cleaned, own = fit_and_clean(prepared, partial(fit_own, basis=modelling.basis))
     if extra := find_unexpected(own, lambda names: fit_own(cleaned.spectra, modelling_with(names).basis)):

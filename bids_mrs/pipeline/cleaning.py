@@ -29,8 +29,8 @@ IMBALANCE_SDS = (0.05, 0.05, 0.005)
 TYPICAL_DECAY_S = 0.1
 
 
-def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[[Spectra], Fit]) -> tuple[Preprocessed, Fit]:
-    """The scan without its artefacts, and its fit."""
+def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[..., Fit]) -> tuple[Preprocessed, Fit]:
+    """The scan without its artefacts, and its fit. `fit_spectra` takes spectra, and may take an `earlier` solution."""
     axes = prepared.spectra.axes
     # A built scheme may leave its conditions too few signals in common to align on, so there the model finishes that.
     may_be_misaligned = prepared.spectra.scheme.is_built or any(one.time_s for one in prepared.artefacts)
@@ -55,7 +55,8 @@ def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[[Spectra], Fit])
         total, signs_of = fit.without_remnants().model_fids["sum"], prepared.spectra.scheme.combinations
         leaks = tuple(Remnant(f"gain in {key}", sd * np.outer(signs_of[key], total)) for key, sd in gain_sds.items())
         prepared = _doubting(prepared, leaks)
-        fit = fit_spectra(prepared.spectra)
+        is_slight = max(gain_sds.values()) < UNEQUAL_GAIN_SD
+        fit = fit_spectra(prepared.spectra, earlier=fit.solution if is_slight else None)
         for key, sd in gain_sds.items():
             share = sd * fit.remnant_amounts.get(f"gain in {key}", 0.0)
             prepared = replace(prepared, gains=prepared.gains * (1 + share * np.array(signs_of[key])))

@@ -6,8 +6,9 @@ and in the width, shift and phase of all lines. Blood oxygenation narrows the li
 for more signal. Macromolecules and the sequence do not change, so their uncertainty costs nothing.
 """
 
+import math
+
 import numpy as np
-from scipy.stats import gamma
 
 from bids_mrs.fit.components import is_macromolecule
 from bids_mrs.fit.estimates import MAIN_PARTS, SUMS, Fit
@@ -33,7 +34,7 @@ def responses(events: list[Event], time_s: Array, step_s: float, settings: Setti
     fine_s = np.arange(0, time_s.max() + step_s, TIME_STEP_S)
     kernel = {
         "boxcar": np.ones(1),
-        "hrf": gamma.pdf(fine_s, HRF_SHAPES[0]) - HRF_UNDERSHOOT * gamma.pdf(fine_s, HRF_SHAPES[1]),
+        "hrf": _gamma_density(fine_s, HRF_SHAPES[0]) - HRF_UNDERSHOOT * _gamma_density(fine_s, HRF_SHAPES[1]),
         "exponential": np.exp(-fine_s / settings.event_rise_s),
     }[settings.event_response]
     area = (
@@ -120,3 +121,8 @@ def _as_rows(prepared: Preprocessed, fit: Fit, changes: dict[str, Array], shares
                     row | {"change_percent": 100 * change / at_rest, "change_percent_se": 100 * error / at_rest}
                 )
     return rows
+
+
+def _gamma_density(time_s: Array, shape: float) -> Array:
+    """Written out, as importing scipy.stats would add half a second to every job."""
+    return time_s ** (shape - 1) * np.exp(-time_s) / math.gamma(shape)

@@ -54,10 +54,11 @@ def filter_delay(scan: Scan) -> int:
     searched = sample[..., : min(LONGEST_FILTER, scan.axes.points // 3)].astype(complex)
     power = np.mean(np.abs(searched) ** 2, axis=(0, 1))
     ahead = sliding_window_view(power, 2 * STEP_SAMPLES).max(axis=1)
-    noise_power = 2 * noise_sd(sample[:, 0].astype(complex), scan.axes) ** 2
     # A band-limited step passes through half its height, and so a quarter of its power, at the top itself.
     for onset in np.flatnonzero(power[: len(ahead)] > 0.2 * np.maximum(ahead, 0.1 * power.max()))[:1]:
-        lead = np.median(power[:onset]) if onset >= 2 else np.inf
+        if onset < 2:
+            return 0
+        lead, noise_power = np.median(power[:onset]), 2 * noise_sd(sample[:, 0].astype(complex), scan.axes) ** 2
         is_quiet = lead < max(QUIET_SHARE * ahead[onset], min(QUIET_OVER_NOISE * noise_power, 0.3 * ahead[onset]))
         is_step = power[max(onset - STEP_SAMPLES, 0)] < 0.5 * power[onset]
         return int(onset) if is_quiet and is_step else 0

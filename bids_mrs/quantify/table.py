@@ -1,6 +1,6 @@
 """From fitted amplitudes to the rows of the metabolite table."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from math import nan
 from typing import Any
 
@@ -55,7 +55,7 @@ def table_rows(estimates: dict[str, Estimate], references: References) -> list[R
     naa_amplitude = naa.amplitude if naa and naa.amplitude > 4 * naa.amplitude_se else nan
     rows = []
     for name, estimate in estimates.items():
-        row = asdict(estimate)
+        row = dict(vars(estimate))
         if name != "H2O":
             slope, intercept = references.calibration.get(name, (nan, nan))
             ratio = estimate.amplitude / naa_amplitude

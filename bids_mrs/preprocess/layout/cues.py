@@ -109,9 +109,9 @@ class Cues:
         """Evidence, as a χ² difference, that the + side has its water saturated. It is the weaker cue."""
         logs = np.log(self.water + self.noise)
         drop = float(np.median(logs[signs < 0]) - np.median(logs[signs > 0]))
-        scatter = max(robust_sd(logs[signs < 0]), robust_sd(logs[signs > 0]), 0.1) / np.sqrt(len(signs) / 6)
         if abs(drop) < np.log(1.5):
             return 0.0
+        scatter = max(robust_sd(logs[signs < 0]), robust_sd(logs[signs > 0]), 0.1) / np.sqrt(len(signs) / 6)
         return float(np.sign(drop) * min((drop / scatter) ** 2, MOST_WATER_EVIDENCE))
 
     @property
