@@ -113,11 +113,15 @@ def gaussian_decay(width_hz: Any, time_s: Array) -> Array:
 
 
 def rotation(frequency_hz: Any, axes: Axes, dtype: type = np.complex128, phase_rad: Any = 0.0) -> Array:
-    """exp(2πi f t + iφ) for each frequency, as products of two short tables: far fewer exponentials."""
+    """exp(2πi f t + iφ) for each frequency, as products of two short tables of powers: far quicker."""
     step = int(np.sqrt(axes.points)) + 1
-    angle = 2j * np.pi * axes.dwell_s * np.asarray(frequency_hz)[..., None]
-    coarse = np.exp(angle * np.arange(0, axes.points, step) + 1j * np.asarray(phase_rad)[..., None]).astype(dtype)
-    fine = np.exp(angle * np.arange(step)).astype(dtype)
+    turn = np.exp(2j * np.pi * axes.dwell_s * np.asarray(frequency_hz, float))[..., None]
+    fine = np.cumprod(np.broadcast_to(turn, (*turn.shape[:-1], step)), axis=-1)
+    stride = fine[..., -1:]
+    coarse = np.cumprod(np.broadcast_to(stride, fine.shape), axis=-1) * (
+        np.exp(1j * np.asarray(phase_rad))[..., None] / stride
+    )
+    coarse, fine = coarse.astype(dtype), (fine / turn).astype(dtype)
     table = coarse[..., :, None] * fine[..., None, :]
     return table.reshape(*table.shape[:-2], -1)[..., : axes.points]
 

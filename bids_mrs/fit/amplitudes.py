@@ -11,12 +11,11 @@ RIDGE = 1e-10  # of each signal's own power; lets signals that cannot be told ap
 MOST_EXCHANGES = 6
 
 
-def best_amplitudes(design: Array, target: Array, signed: Array, in_use: Array) -> Array:
-    """`design` is [signal, value]. The `signed` may be negative. `in_use` guesses which are not 0."""
-    gram = design @ design.T
+def best_amplitudes(gram: Array, overlap: Array, signed: Array, in_use: Array) -> Array:
+    """The `signed` may be negative. `in_use` guesses which are not 0."""
     norms = np.sqrt(gram.diagonal() + 1e-12 * gram.diagonal().max())
     gram = gram / np.outer(norms, norms) + RIDGE * np.eye(len(gram))
-    overlap = design @ target / norms
+    overlap = overlap / norms
     found = _by_exchanges(gram, overlap, signed, in_use | signed)
     return (_by_lawson_hanson(gram, overlap, signed) if found is None else found) / norms
 

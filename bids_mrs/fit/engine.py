@@ -37,6 +37,7 @@ class State:
     at: Evaluation
     amplitudes: Array
     design: Array
+    gram: Array
     residual: Array
     cost: float
 
@@ -82,10 +83,11 @@ class Engine:
         )
         design = np.hstack([rows[:count], self.priors.T])
         target = np.concatenate([rows[count], np.zeros(len(self.priors))])
-        amplitudes = best_amplitudes(design, target, self.signed, in_use)
+        gram = design @ design.T
+        amplitudes = best_amplitudes(gram, design @ target, self.signed, in_use)
         residual = target - amplitudes @ design
         cost = residual @ residual + self.precision @ (at.theta - self.expected) ** 2
-        return State(at, amplitudes, design, residual, float(cost))
+        return State(at, amplitudes, design, gram, residual, float(cost))
 
     def _solved_again(self, state: State) -> State:
         return self.solve(state.at, state.amplitudes != 0)
@@ -96,11 +98,12 @@ class Engine:
         for _ in range(MOST_STEPS):
             theta, precision = state.at.theta, self.precision[free]
             slopes = self._whiten(self.signal.slopes(state.at, state.amplitudes, free), self.metrics)
-            used = state.design[(state.amplitudes != 0) | self.signed]
-            used = used / (np.linalg.norm(used, axis=1, keepdims=True) + 1e-300)
-            overlap = slopes @ used[:, : slopes.shape[1]].T
+            used = (state.amplitudes != 0) | self.signed
+            norms = np.sqrt(state.gram.diagonal()[used]) + 1e-150
+            gram = state.gram[used][:, used] / np.outer(norms, norms) + RIDGE * np.eye(len(norms))
+            overlap = slopes @ state.design[used, : slopes.shape[1]].T / norms
             curvature = slopes @ slopes.T + np.diag(precision)
-            curvature -= overlap @ np.linalg.solve(used @ used.T + RIDGE * np.eye(len(used)), overlap.T)
+            curvature -= overlap @ np.linalg.solve(gram, overlap.T)
             gradient = np.zeros(len(theta))
             gradient[free] = slopes @ state.residual[: slopes.shape[1]] - precision * (theta - self.expected)[free]
             moving = free & ~((theta <= self.low) & (gradient < 0)) & ~((theta >= self.high) & (gradient > 0))

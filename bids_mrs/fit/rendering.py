@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bids_mrs.fit.component import Component
+from bids_mrs.fit.components import is_macromolecule
 from bids_mrs.fit.engine import Engine, State
 from bids_mrs.fit.estimates import SUMS, Curves
 from bids_mrs.fit.signal_model import PHASE_PIVOT_PPM
@@ -41,13 +43,19 @@ def baseline_fids(engine: Engine, baselines: Array, axes: Axes) -> Array:
     return to_fid(spectra * np.exp(-((outside_ppm / BASELINE_FADE_PPM) ** 2)))
 
 
+def _label(component: Component) -> str:
+    """The background's terms overlap and may cancel, so only their sums mean anything."""
+    if component.name.startswith("Lip"):
+        return "Lipid"
+    return "Background" if is_macromolecule(component.name) and not component.reported else component.name
+
+
 def curves(
     key: str, index: int, engine: Engine, state: State, fid: Array, remnant: Array, baselines: Array, scale: float
 ) -> Curves:
     """The fit without the remnants of artefacts, smoothly interpolated for the eye."""
     axes = engine.signal.axes
-    # The lipid terms overlap and may cancel, so only their sum means anything.
-    labels = ["Lipid" if one.name.startswith("Lip") else one.name for one in engine.components]
+    labels = [_label(one) for one in engine.components]
     names = list(dict.fromkeys(labels))
     signals = (
         scale * ((np.array(names)[:, None] == labels) * state.amplitudes).astype(np.complex64) @ state.at.fids[index]

@@ -27,6 +27,7 @@ MOST_T2_SHARE = 0.5  # of water's width; a phantom's narrow water leaves no room
 # found on the tuning part of benchmarks/bench.py. A basis without doubts, such as a user's, is trusted to 2%.
 UNSPANNED_SHARE = 0.18
 RIGID_BASIS_ERROR = 0.02
+PROBE_STEP = 32  # a signal that is 0 at every so many points is absent
 MOST_GROWTH = 5.0  # of an exponent; guards against overflow in wild trial steps
 
 
@@ -76,8 +77,8 @@ class SignalModel:
         self.membership = np.array([[leader == group for leader in leaders] for group in self.groups], float)
         self.own = self._own_functions([components[names.index(group)] for group in self.groups])
         self.relaxation = self._relaxation([components[names.index(group)] for group in self.groups])
-        self._relaxation_by_component = (self.membership.T @ self.relaxation).astype(np.float32)
-        self._last_varied: tuple[Array, Array] | None = None
+        self._group_of = np.array([[*self.groups, FIXED].index(leader) for leader in leaders])
+        self._last_varied: tuple[Array, Array, Array] | None = None
         self.powers, self.terms = self._variations(components, basis, keys)
         remnants = self._remnants(spectra, keys)
         self.artefacts = np.concatenate([remnants, self._misalignment(spectra, keys)])
@@ -155,7 +156,7 @@ class SignalModel:
             for leader in leaders
         ]
         self.parameters.append(Parameter("T2 differences", 0.5, -0.7, 1.0, False))
-        return -np.outer(rates, self.axes.time_s)[None]
+        return -np.outer(rates, self.axes.time_s)[None].astype(np.float32)
 
     def _variations(self, components: list[Component], basis: Basis, keys: list[str]) -> tuple[Array, Array]:
         """The powers of the polynomial in the sequence's doubts, and its terms for the signals from the basis."""
@@ -210,6 +211,14 @@ class SignalModel:
             return fids[..., int(SKIPPED_S / self.axes.width_scale / self.axes.dwell_s) :]
         return band_spectrum(fids, self.axes, self.band)
 
+    def _observe_rows(self, fids: Array, turn: Array | float) -> Array:
+        """Many rows are empty, as most signals are absent from a difference. Those are not transformed."""
+        is_filled = fids[..., 1::PROBE_STEP].any(axis=-1)
+        filled = self.observe(fids[is_filled]) * turn
+        observed = np.zeros((*is_filled.shape, filled.shape[-1]), filled.dtype)
+        observed[is_filled] = filled
+        return observed
+
     def _split(self, theta: Array) -> list[Array]:
         sizes = [len(self.shared), len(self.ripples), len(self.own) * len(self.groups), len(self.relaxation)]
         starts = [0, *itertools.accumulate([*sizes, self.powers.shape[1], len(self.artefacts)]), None]
@@ -225,32 +234,37 @@ class SignalModel:
 
     def _envelopes(self, own: Array, relaxation: Array) -> Array:
         """Each component's own shift, width and phase, as [component, point]."""
-        amounts = (self.membership.T @ own.reshape(len(self.own), -1).T).astype(np.float32)
+        amounts = own.reshape(len(self.own), -1).T.astype(np.float32)
         growth = amounts @ self.own.real.astype(np.float32)
-        for share, rates in zip(relaxation, self._relaxation_by_component, strict=True):
+        for share, rates in zip(relaxation, self.relaxation, strict=True):
             growth += np.float32(0.5 + share) * rates
         size, angle = np.exp(np.minimum(growth, MOST_GROWTH)), amounts @ self.own.imag.astype(np.float32)
-        envelopes = np.empty(angle.shape, np.complex64)
-        envelopes.real, envelopes.imag = size * np.cos(angle), size * np.sin(angle)
-        return envelopes
+        envelopes = np.ones((len(angle) + 1, self.axes.points), np.complex64)  # the last is for those of no group
+        envelopes.real[:-1], envelopes.imag[:-1] = size * np.cos(angle), size * np.sin(angle)
+        return envelopes[self._group_of]
 
-    def _varied_signals(self, varied: Array) -> Array:
-        """The signals for these values of the sequence's doubts. The last are kept, as many steps leave them be."""
+    def _varied_signals(self, varied: Array) -> tuple[Array, Array]:
+        """The signals for these values of the sequence's doubts, and the derivatives of those from the basis.
+
+        Both come from one pass over the terms. The last are kept, as many steps leave the doubts be.
+        """
         if self._last_varied is None or not np.array_equal(varied, self._last_varied[0]):
-            signals = self.signals.copy()
-            signals[:, self.from_basis] += _mixed((varied**self.powers).prod(axis=1), self.terms)
-            self._last_varied = varied, signals
-        return self._last_varied[1]
+            lowered = np.maximum(self.powers - np.eye(len(varied), dtype=int)[:, None], 0)
+            monomials, their_slopes = (varied**self.powers).prod(axis=1), self.powers.T * (varied**lowered).prod(axis=2)
+            mixed, signals = _mixed(np.vstack([monomials, their_slopes]), self.terms), self.signals.copy()
+            signals[:, self.from_basis] += mixed[0]
+            self._last_varied = varied, signals, mixed[1:]
+        return self._last_varied[1:]
 
     def evaluate(self, theta: Array) -> "Evaluation":
         shared, ripples, own, relaxation, varied, artefacts, tilt = self._split(theta)
         decay, decay_slopes = self._lineshape(shared, ripples)
         envelopes = self._envelopes(own, relaxation)
-        bare = self._varied_signals(varied) * envelopes
+        bare = self._varied_signals(varied)[0] * envelopes
         fids = bare * decay
         turn = 1.0 if self.tilt is None else np.exp(tilt[0] * self.tilt).astype(np.complex64)
         artefact = np.einsum("a,acp->cp", artefacts, self.artefacts)
-        columns = self.observe(fids) * turn
+        columns = self._observe_rows(fids, turn)
         return Evaluation(
             theta,
             envelopes * decay,
@@ -274,7 +288,7 @@ class SignalModel:
             parts += self._own_slopes(at, amplitudes)
         else:
             wanted = wanted[~is_own]
-        slopes = [self.observe(np.concatenate(parts, axis=1)) * at.turn, self._observed_artefacts]
+        slopes = [self._observe_rows(np.concatenate(parts, axis=1), at.turn), self._observed_artefacts]
         if self.tilt is not None:
             slopes.append((amplitudes.astype(np.complex64) @ at.columns * self.tilt)[:, None])
         found = np.concatenate(slopes, axis=1, dtype=np.complex64)
@@ -282,15 +296,14 @@ class SignalModel:
 
     def _own_slopes(self, at: "Evaluation", amplitudes: Array) -> list[Array]:
         """By each group's own functions, the T2 differences and the sequence's doubts; as FIDs."""
-        varied = self._split(at.theta)[4]
-        by_group = np.array([_mixed(self.membership * amplitudes, one) for one in at.fids])
+        grouped = np.flatnonzero(self.membership.any(axis=0) & (amplitudes != 0))
+        by_group = np.array([_mixed((self.membership * amplitudes)[:, grouped], one[grouped]) for one in at.fids])
         parts = [by_group * function.astype(np.complex64) for function in self.own]
-        parts += [(by_group * rates.astype(np.float32)).sum(axis=1, keepdims=True) for rates in self.relaxation]
-        if len(varied):
-            lowered = np.maximum(self.powers - np.eye(len(varied), dtype=int)[:, None], 0)
-            by_doubt = _mixed(self.powers.T * (varied**lowered).prod(axis=2), self.terms)
-            by_doubt *= at.envelopes[self.from_basis] * amplitudes[self.from_basis, None].astype(np.float32)
-            parts.append(by_doubt.sum(axis=2).swapaxes(0, 1))
+        parts += [(by_group * rates).sum(axis=1, keepdims=True) for rates in self.relaxation]
+        if self.powers.size:
+            by_doubt = self._varied_signals(self._split(at.theta)[4])[1] * at.envelopes[self.from_basis]
+            summed = amplitudes[self.from_basis].astype(np.float32) @ by_doubt.view(np.float32)
+            parts.append(summed.view(np.complex64).swapaxes(0, 1))
         return parts
 
 

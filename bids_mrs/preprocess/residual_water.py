@@ -2,6 +2,8 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import eigh
+from scipy.linalg.blas import zherk
 
 from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import CENTRE_PPM, Array, Axes, to_fid, to_spectrum
@@ -9,6 +11,7 @@ from bids_mrs.spectrum import CENTRE_PPM, Array, Axes, to_fid, to_spectrum
 WATER_BAND_PPM = (4.3, 5.3)
 MODELLED_HALF_WIDTH_PPM = 4.2
 COMPONENTS = 30
+OVER_NOISE = 1.2  # how far a component must pass the largest that noise gives
 LONGEST_MODEL = 400  # points, after decimation
 
 
@@ -34,9 +37,11 @@ def _poles(fid: Array, axes: Axes) -> Array:
     stride = axes.points / len(kept)
     short = to_fid(kept)[2 : 2 + min(LONGEST_MODEL, 3 * len(kept) // 4)] / stride
     hankel = sliding_window_view(short, len(short) // 3)
-    power, vectors = np.linalg.eigh(hankel.T @ hankel.conj())
+    size = hankel.shape[1]
+    strongest = size - max(min(COMPONENTS, size // 2), 1), size - 1
+    power, vectors = eigh(zherk(1.0, hankel.T, lower=True), subset_by_index=strongest, check_finite=False)
     noise_edge = 2 * noise_sd(fid, axes) ** 2 / stride * np.sqrt(hankel.shape).sum() ** 2
-    count = int(np.clip(np.sum(power > max(1.2 * noise_edge, 1e-12 * power[-1])), 1, min(COMPONENTS, len(power) // 2)))
+    count = max(int(np.sum(power > max(OVER_NOISE * noise_edge, 1e-12 * power[-1]))), 1)
     vectors = vectors[:, -count:]
     poles = np.linalg.eigvals(np.linalg.lstsq(vectors[:-1], vectors[1:], rcond=None)[0])
     return np.clip(np.abs(poles), 1e-3, 1.0) ** (1 / stride) * np.exp(1j * np.angle(poles) / stride)

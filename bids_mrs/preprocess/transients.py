@@ -30,7 +30,7 @@ def early_amplitude(scan: Scan) -> Array:
 
 
 def screen(scan: Scan) -> Screening:
-    finite = np.array([np.isfinite(transient).all() for transient in scan.fids])
+    finite = np.array([np.isfinite(np.ravel(one).view(one.real.dtype)).all() for one in scan.fids])
     if finite.mean() < 0.75:
         raise InputError(
             f"{np.sum(~finite)} of {len(finite)} transients hold NaN or infinite values. Convert the scan again.",

@@ -85,12 +85,13 @@ class _Whitener:
 
     def __init__(self, residuals: Array, nuisance: Array, variance: float, templates: int) -> None:
         freedom = len(residuals) - templates
-        smooth = (residuals @ nuisance.astype(residuals.dtype)).astype(complex)
+        basis = nuisance.astype(residuals.dtype)
+        smooth = (residuals @ basis).astype(complex)
         power, directions = np.linalg.eigh(smooth.T @ smooth.conj() / freedom / variance)
         by_chance = (1 + np.sqrt(nuisance.shape[1] / freedom)) ** 2
         self.directions = (nuisance @ directions[:, power > by_chance]).astype(residuals.dtype)
         self.discount = (1 - power[power > by_chance] ** -0.5).astype(np.float32)
-        rough = np.sum(np.abs(without(nuisance, residuals)) ** 2, axis=0) / freedom
+        rough = np.sum(np.abs(residuals - smooth.astype(residuals.dtype) @ basis.T) ** 2, axis=0) / freedom
         self.scale = (np.maximum(gaussian_filter1d(rough, len(rough) / 25), variance) ** -0.5).astype(np.float32)
 
     def __call__(self, spectra: Array) -> Array:

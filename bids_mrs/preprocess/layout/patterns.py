@@ -4,6 +4,8 @@ import numpy as np
 
 from bids_mrs.spectrum import Array
 
+MOST_UNEVEN = 0.34  # one side may hold up to twice the transients of the other
+
 
 def candidate_patterns(slots: list[Array]) -> Array:
     """Every way to split the transients in two that a two- or four-step cycle can give, as [pattern, transient].
@@ -18,9 +20,8 @@ def candidate_patterns(slots: list[Array]) -> Array:
             fast, slow = 1 - 2 * (slot // run % 2), 1 - 2 * (slot // (2 * run) % 2)
             patterns += [fast, slow, fast * slow]
     stacked = np.array(patterns) * np.array(patterns)[:, :1]
-    _, first = np.unique(stacked, axis=0, return_index=True)
-    stacked = stacked[np.sort(first)]
-    return stacked[np.abs(stacked.mean(axis=1)) <= 0.34].astype(float)
+    stacked = np.array(list({pattern.tobytes(): pattern for pattern in stacked}.values()))
+    return stacked[np.abs(stacked.mean(axis=1)) <= MOST_UNEVEN].astype(float)
 
 
 def crosses(first: Array, second: Array) -> bool:
