@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bids_mrs.checks.inputs import cross_check
 from bids_mrs.editing import Scheme
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.metadata import LoadedScan
-from bids_mrs.pipeline.analysis import analyse
-from bids_mrs.pipeline.results import Results, quantify
+from bids_mrs.pipeline.path import Results, process
 from bids_mrs.pipeline.tissue import given_tissue
 from bids_mrs.runs.executors import allotted_cpus
 from bids_mrs.settings import Settings
@@ -60,9 +58,7 @@ def typical_scan(scheme: Scheme, recipe: Recipe, seed: int = 0, axes: Axes = AXE
 def results_of(scan: Scan, waters: list[Scan], settings: Settings | None = None) -> Results:
     """The tables and the quality record of a scan in memory."""
     settings = settings or Settings(tissue_fractions=FRACTIONS)
-    checked = cross_check(scan, waters)
-    analysis, loaded = analyse(checked.scan, checked.waters, settings), LoadedScan(checked.scan, {}, {}, [])
-    return quantify(loaded, checked.waters, analysis, given_tissue(settings), [], settings, checked.messages)
+    return [*process(LoadedScan(scan, {}, {}, []), waters, given_tissue(settings), [], settings, [])][-1]
 
 
 def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

@@ -10,10 +10,10 @@ import numpy as np
 from benchmarks.common import AXES_3T, acquisition_of, typical_scan
 from bids_mrs.editing import MEGA_GABA, Scheme
 from bids_mrs.io.atomic import table_text, write_bytes, write_json
-from bids_mrs.io.columns import METABOLITE_COLUMNS
 from bids_mrs.io.nifti_mrs import mrs_bytes
 from bids_mrs.io.raw_dataset import describe_dataset
 from bids_mrs.io.text import read_table, to_number
+from bids_mrs.records.rows import METABOLITE_COLUMNS
 from bids_mrs.simulate.synthetic import Recipe
 from bids_mrs.spectrum import Array, Axes
 

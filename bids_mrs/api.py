@@ -1,19 +1,16 @@
 """The public Python API. These names keep working in later releases; every other module is internal."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from bids_mrs.checks.inputs import cross_check
 from bids_mrs.group.power import sample_size
 from bids_mrs.io.atomic import plain
-from bids_mrs.io.columns import METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.messages import InputError
-from bids_mrs.pipeline.analysis import analyse
-from bids_mrs.pipeline.results import quantify
+from bids_mrs.pipeline.path import process
 from bids_mrs.pipeline.tissue import given_tissue
+from bids_mrs.records.rows import METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.runs.loading import load_conditions, load_waters
 from bids_mrs.runs.participant import run_participant_level
 from bids_mrs.runs.scan_settings import SettingsByScan
@@ -54,12 +51,9 @@ def process_file(svs: StrPath, water: Sequence[StrPath] | StrPath = (), **settin
     waters, messages = load_waters(paths, loaded.scan, None)
     if loaded.scan.echo_times_s is not None:
         raise InputError(f"{path} mixes echo times. Use run_participants, which parts them.")
-    checked = cross_check(loaded.scan, list(waters.values()))
-    analysis = analyse(checked.scan, checked.waters, chosen)
-    earlier = notes + loaded.messages + messages + checked.messages
-    loaded = replace(loaded, scan=checked.scan)
-    results = quantify(loaded, checked.waters, analysis, given_tissue(chosen), [], chosen, earlier)
-    spectra = analysis.prepared.spectra
+    earlier = notes + loaded.messages + messages
+    *_, results = process(loaded, list(waters.values()), given_tissue(chosen), [], chosen, earlier)
+    spectra = results.analysis.prepared.spectra
     return {
         "metabolites": plain([{name: row.get(name) for name in METABOLITE_COLUMNS} for row in results.rows]),
         "timecourse": plain([{name: row.get(name) for name in TIMECOURSE_COLUMNS} for row in results.timecourse]),

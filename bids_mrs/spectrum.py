@@ -159,6 +159,11 @@ class Acquisition:
     averages: int | None = None  # in each stored transient
     voxel_size_mm: tuple[float, ...] = ()
 
+    @property
+    def step_s(self) -> float | None:
+        """The time between stored transients, each of which may be a scanner's average of several."""
+        return self.repetition_time_s and self.repetition_time_s * (self.averages or 1)
+
     def require_echo_time_s(self) -> float:
         if self.echo_time_s is None:
             raise InputError("EchoTime is missing. Add it to the sidecar, in seconds.", "metadata-missing")

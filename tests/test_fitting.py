@@ -14,7 +14,8 @@ from bids_mrs.fit.signal_model import SignalModel
 from bids_mrs.fit.water import fit_water_peak, water_amplitude
 from bids_mrs.pipeline.analysis import analyse
 from bids_mrs.quantify.constants import ConstantSet
-from bids_mrs.quantify.water import WATER_COLUMNS, Timing, water_referenced
+from bids_mrs.quantify.water import Timing, water_referenced
+from bids_mrs.records.rows import WATER_COLUMNS
 from bids_mrs.settings import Constants, Settings
 from bids_mrs.simulate.basis import make_basis
 from bids_mrs.simulate.sequences import build_sequence

@@ -22,6 +22,7 @@ LAYERS = (
     *(
         "code_digest",
         "messages",
+        "records",
         "editing",
         "localisations",
         "relaxation",

@@ -8,8 +8,9 @@ from math import isfinite, log, log2
 import numpy as np
 
 from bids_mrs.messages import WATER, Message
-from bids_mrs.quantify.table import Row, WaterScale
+from bids_mrs.quantify.table import WaterScale
 from bids_mrs.quantify.water import water_referenced
+from bids_mrs.records.rows import Row
 
 # In mmol/kg of tissue water, rounded from Govindaraju 2000 and Pouwels 1998; Kreis 2002 (infants); Tkáč 2004 (mice).
 TYPICAL_MOLAL = {

@@ -6,7 +6,8 @@ import numpy as np
 
 from bids_mrs.fit.estimates import SUMS, Fit
 from bids_mrs.messages import EVERYTHING, Message
-from bids_mrs.quantify.table import References, Row
+from bids_mrs.quantify.table import References
+from bids_mrs.records.rows import Row
 from bids_mrs.relaxation import METABOLITE_TIMES
 from bids_mrs.settings import Settings
 

@@ -9,8 +9,10 @@ from scipy import stats
 from bids_mrs.group.tables import Study
 from bids_mrs.io.study import StoredScan
 from bids_mrs.messages import Message
+from bids_mrs.records.fields import meanings
+from bids_mrs.records.group_rows import Protocol
+from bids_mrs.records.quality import Record
 
-PROTOCOL_COLUMNS = ("series", "parameter", "value", "scans", "sites", "participants")
 # These change the numbers, so a difference is worth a warning.
 CRITICAL = ("EchoTime", "RepetitionTime", "EditingPulseMs", "EditingLobesPpm", "VoxelSize", "WaterEchoTime")
 UNEVEN_SHARE = 0.25
@@ -56,7 +58,9 @@ def protocol_audit(study: Study, stored: list[StoredScan], site: str | None) -> 
     if processed.series.nunique() > 1:
         text = f"There are {processed.series.nunique()} series of different region or sequence. Each is analysed apart."
         messages.append(Message("several-series", text, "info"))
-    return pd.DataFrame(rows, columns=list(PROTOCOL_COLUMNS)), messages + _processing_differences(processed, records)
+    return pd.DataFrame(rows, columns=["series", *meanings(Protocol)]), messages + _processing_differences(
+        processed, records
+    )
 
 
 def _listed(values: pd.Series) -> str:
@@ -64,7 +68,7 @@ def _listed(values: pd.Series) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
-def _processing_differences(scans: pd.DataFrame, records: dict[str, dict]) -> list[Message]:
+def _processing_differences(scans: pd.DataFrame, records: dict[str, Record]) -> list[Message]:
     messages = []
     versions = sorted({records[stem]["GeneratedBy"]["Version"] for stem in scans.scan})
     if len(versions) > 1:

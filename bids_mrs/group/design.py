@@ -7,9 +7,10 @@ import pandas as pd
 from bids_mrs.group.formula import Term, parse_formula, with_lower_terms, without_repeats
 from bids_mrs.group.inference import FEWEST
 from bids_mrs.group.levels import as_covariate, natural_order, session_order
-from bids_mrs.group.tables import QUALITY_FIGURES, Study
+from bids_mrs.group.tables import Study
 from bids_mrs.messages import InputError, Message
 from bids_mrs.quantify.constants import TISSUES
+from bids_mrs.records.quality import QUALITY_FIGURES
 from bids_mrs.settings import Settings
 
 SESSION = "session_id"

@@ -6,8 +6,9 @@ from scipy import stats
 from bids_mrs.group.design import SESSION, Design, rare_levels
 from bids_mrs.group.tables import Study, water_measures
 from bids_mrs.messages import Level, Message
+from bids_mrs.records.fields import meanings
+from bids_mrs.records.group_rows import Exclusion
 
-EXCLUSION_COLUMNS = ["participant_id", "scan", "left_out_of", "reason"]
 MOST_NAMED = 10
 COMPARED_FIGURES = ("LinewidthHz", "SNR", "DriftHz", "RejectedShare", "LipidOverNAA", "GM", "CSF")
 QUALITY_ALPHA = 0.005  # for each of seven figures
@@ -48,7 +49,7 @@ def exclusions(study: Study, design: Design, unprocessed: list[str]) -> tuple[pd
     for names, stems in by_names.groupby(by_names):
         level: Level = "warn" if any(name in names for name in ("lcm GABA+", "lcm Glx", "lcm tNAA")) else "info"
         add("left-out-unreliable", list(stems.index), f"tests of {names}", "those values are unreliable", level)
-    return pd.DataFrame(found, columns=EXCLUSION_COLUMNS), messages
+    return pd.DataFrame(found, columns=["participant_id", *meanings(Exclusion)]), messages
 
 
 def quality_differences(study: Study, group: str) -> list[Message]:

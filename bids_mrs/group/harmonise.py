@@ -7,19 +7,10 @@ from bids_mrs.group.combat import check_design, combat, covariate_matrix, varian
 from bids_mrs.group.levels import as_covariate
 from bids_mrs.group.tables import Study
 from bids_mrs.messages import InputError, Level, Message
+from bids_mrs.records.fields import meanings
+from bids_mrs.records.group_rows import LABELS, Variance
 
 MEASURES = ("ratio_tcr", "molal", "water_scaled")
-VARIANCE_COLUMNS = (
-    "series",
-    "model",
-    "metabolite",
-    "measure",
-    "stage",
-    "vendor_percent",
-    "site_percent",
-    "participant_percent",
-    "site_cv_percent",
-)
 
 
 def harmonise(study: Study, site: str, covariates: list[str]) -> list[Message]:
@@ -84,4 +75,4 @@ def variance_table(study: Study, site: str) -> pd.DataFrame:
                         cv,
                     )
                 )
-    return pd.DataFrame(found, columns=list(VARIANCE_COLUMNS))
+    return pd.DataFrame(found, columns=[*LABELS, *meanings(Variance)])

@@ -3,32 +3,13 @@
 Each takes rows with `participant_id` and `value`, and a factor's levels in order.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bids_mrs.records.group_rows import Result
+
 FEWEST = 3
-
-
-@dataclass(frozen=True)
-class Result:
-    """A row of the table of statistics. `estimate` is in the measure's units."""
-
-    test: str
-    contrast: str
-    n: int
-    estimate: float = np.nan
-    percent: float = np.nan
-    statistic: float = np.nan
-    p: float = np.nan
-    term: str | None = None
-    se: float = np.nan
-    df: float = np.nan
-    ci_low: float = np.nan
-    ci_high: float = np.nan
-    formula: str | None = None
 
 
 def by_participant(rows: pd.DataFrame, factor: str, levels: list[str], how: str = "mean") -> pd.DataFrame:

@@ -13,8 +13,8 @@ import pandas as pd
 from scipy import stats
 
 from bids_mrs.group.formula import Term, shown
-from bids_mrs.group.inference import Result
 from bids_mrs.group.mixed import MixedFit
+from bids_mrs.records.group_rows import Result
 from bids_mrs.spectrum import Array
 
 MODEL = "model"
@@ -147,5 +147,5 @@ class Model:
         margin = stats.t.ppf((1 + CONFIDENCE) / 2, test.df) * test.se
         percent = 100 * test.estimate / (self.cells.value.mean() or np.nan)
         interval = test.estimate - margin, test.estimate + margin
-        shown_values = test.estimate, percent, test.statistic, test.p, term, test.se, test.df, *interval
+        shown_values = test.estimate, percent, test.statistic, test.p, np.nan, term, test.se, test.df, *interval
         return Result(MODEL, contrast, self.participants, *shown_values, self.formula)

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 
 from bids_mrs.messages import Message
+from bids_mrs.records.fields import used_in
+from bids_mrs.records.group_rows import ScanRow
 from bids_mrs.spectrum import Array
 
-CENTRE_COLUMNS = ["mni_x", "mni_y", "mni_z"]
+CENTRE_COLUMNS = list(used_in(ScanRow, "centre"))
 FEWEST_TO_COMPARE = 3
 MIDLINE_MM = 8.0  # a centre this near it has no side
 # Voxels that are placed by hand scatter by a few mm. Half the usual edge away, one shares little with the rest.

@@ -9,10 +9,10 @@ from statsmodels.stats.multitest import multipletests
 from bids_mrs.group import inference
 from bids_mrs.group.design import SESSION, Design, rare_levels
 from bids_mrs.group.formula import Term
-from bids_mrs.group.inference import Result
 from bids_mrs.group.levels import natural_order
 from bids_mrs.group.model import MODEL, Model
-from bids_mrs.group.tables import LABELS, Study, features
+from bids_mrs.group.tables import Study, features
+from bids_mrs.records.group_rows import LABELS, Result
 
 IN_TIME = (SESSION, "run")
 STEP = "step"
@@ -44,11 +44,9 @@ def statistics_table(study: Study, design: Design) -> pd.DataFrame:
             rows = with_predictors(rows.assign(value=rows.change_percent.astype(float)).dropna(subset="value"), design)
             add(labels, _event_effects(rows, design, name) if len(rows) else [])
     table = pd.DataFrame(found, columns=[*LABELS, *(field.name for field in fields(Result))])
-    table["p_fdr"] = np.nan
     for _, family in table.dropna(subset="p").groupby(["series", "model", "measure", "test", "contrast"]):
         table.loc[family.index, "p_fdr"] = multipletests(family.p, method="fdr_bh")[1]
-    added = ["term", "se", "df", "ci_low", "ci_high", "formula"]
-    return table[[*table.columns.drop(added), *added]]
+    return table
 
 
 def with_predictors(rows: pd.DataFrame, design: Design) -> pd.DataFrame:

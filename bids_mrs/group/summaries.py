@@ -5,7 +5,9 @@ import pandas as pd
 
 from bids_mrs.group import inference
 from bids_mrs.group.levels import natural_order
-from bids_mrs.group.tables import LABELS, Study, features
+from bids_mrs.group.tables import Study, features
+from bids_mrs.records.fields import meanings
+from bids_mrs.records.group_rows import LABELS, Duration, Summary
 
 
 def summary_table(study: Study, group: str | None) -> pd.DataFrame:
@@ -24,7 +26,7 @@ def summary_table(study: Study, group: str | None) -> pd.DataFrame:
                     100 * values.std() / (values.mean() or np.nan),
                 )
             )
-    return pd.DataFrame(found, columns=[*LABELS, "group", "n", "mean", "sd", "cv_percent"])
+    return pd.DataFrame(found, columns=[*LABELS, *meanings(Summary)])
 
 
 def duration_table(study: Study) -> pd.DataFrame:
@@ -50,4 +52,4 @@ def duration_table(study: Study) -> pd.DataFrame:
             within = inference.bland_altman_sd(pd.concat(spans, axis=1)) if len(spans) > 1 else np.nan
             mean = values.mean() or np.nan
             found.append((*labels.values(), duration_s, values.count(), 100 * values.std() / mean, 100 * within / mean))
-    return pd.DataFrame(found, columns=[*LABELS, "duration_s", "n", "between_cv_percent", "within_cv_percent"])
+    return pd.DataFrame(found, columns=[*LABELS, *meanings(Duration)])

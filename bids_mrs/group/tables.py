@@ -7,56 +7,36 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bids_mrs.fit.components import is_macromolecule
 from bids_mrs.group.levels import years_from_first
-from bids_mrs.group.placement import CENTRE_COLUMNS
 from bids_mrs.group.series import name_series
-from bids_mrs.io.columns import EVENT_COLUMNS, GROUP_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.io.names import ENTITY_COLUMNS
 from bids_mrs.io.participants import Traits
 from bids_mrs.io.study import StoredScan
 from bids_mrs.io.text import LABEL_LIKE, to_number
 from bids_mrs.messages import WATER, Message
+from bids_mrs.numerics import SD_PER_MAD
 from bids_mrs.quality.verdict import LARGEST_RELIABLE_ERROR, LARGEST_RELIABLE_PRIOR_SHARE
 from bids_mrs.quantify.constants import TISSUES, ConstantSet
-from bids_mrs.quantify.water import WATER_COLUMNS
+from bids_mrs.records.fields import meanings, used_in
+from bids_mrs.records.group_rows import GROUP_COLUMNS, Added, ScanRow
+from bids_mrs.records.quality import QUALITY_FIGURES
+from bids_mrs.records.rows import EVENT_COLUMNS, IN_WIDE, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS, WATER_COLUMNS, Row
 from bids_mrs.settings import Constants, Settings
 
-QUALITY_FIGURES = (
-    *(
-        "LinewidthHz",
-        "NAALinewidthHz",
-        "WaterLinewidthHz",
-        "SNR",
-        "CreatineSNR",
-        "DriftHz",
-        "MeanOffsetHz",
-        "RejectedShare",
-    ),
-    *("FitErrorPercent", "LipidOverNAA", "SubtractionArtefact", "ResidualPercent", "EditOrderMargin"),
-)
-WIDE_MEASURES = (
-    "ratio_tcr",
-    "area_ratio_cr",
-    "water_scaled",
-    "molal",
-    "alpha_corrected",
-    "ratio_tcr_harmonised",
-    "molal_harmonised",
-)
+WIDE_MEASURES = used_in(Row, IN_WIDE) + used_in(Added, IN_WIDE)
 OWN_COLUMNS = {
     *ENTITY_COLUMNS.values(),
     *GROUP_COLUMNS,
     *METABOLITE_COLUMNS,
     *TIMECOURSE_COLUMNS,
     *QUALITY_FIGURES,
-    *TISSUES,
-    *("scan", "scheme", "messages", "region", "sequence", "scanner_vendor", "value", "time", "step"),
-    *CENTRE_COLUMNS,
-    "misplaced",
+    *meanings(ScanRow),
+    *("scan", "region", "sequence", "scanner_vendor", "value", "time", "step"),
     *EVENT_COLUMNS,
 }
 OUTLIER_SD = 3.5
-LABELS = ("series", "model", "metabolite", "measure")
+FEWEST_FOR_OUTLIERS = 8
 OF_CONSTANTS = {"relaxation-other-field", "adult-constants"}
 
 
@@ -78,7 +58,7 @@ class Study:
 
     @cached_property
     def is_metabolite(self) -> pd.Series:
-        return ~self.long.metabolite.str.match("MM|Mac|Lip|H2O")
+        return ~(self.long.metabolite.map(is_macromolecule).astype(bool) | self.long.metabolite.str.match("Lip|H2O"))
 
     @cached_property
     def is_doubted(self) -> pd.Series:
@@ -189,8 +169,10 @@ def flag_outliers(long: pd.DataFrame, site: str | None) -> pd.Series:
 
     def scores(by: list[pd.Series]) -> pd.Series:
         deviation = (ratios - ratios.groupby(by).transform("median")).abs()
-        spread = 1.4826 * deviation.groupby(by).transform("median")
-        return (deviation / spread.where(spread > 0)).where(ratios.groupby(by).transform("count") >= 8)
+        spread = SD_PER_MAD * deviation.groupby(by).transform("median")
+        return (deviation / spread.where(spread > 0)).where(
+            ratios.groupby(by).transform("count") >= FEWEST_FOR_OUTLIERS
+        )
 
     found = scores([*keys, long[site].fillna("")]).fillna(scores(keys)) if site else scores(keys)
     return found > OUTLIER_SD

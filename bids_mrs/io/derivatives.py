@@ -1,14 +1,16 @@
 """The derivative dataset: its description, and the files of each scan."""
 
 import os
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from bids_mrs import __version__
 from bids_mrs.io.atomic import json_text, table_text, write_bytes, write_json, write_text
 from bids_mrs.io.names import sidecar_of
 from bids_mrs.io.text import read_json
 from bids_mrs.messages import InputError
+from bids_mrs.records.quality import Record
 
 FORMAT_VERSION = 1
 SOFTWARE = {"Name": "bids-mrs", "Version": __version__}
@@ -48,13 +50,13 @@ def check_format(record: dict[str, Any], path: Path) -> None:
         raise InputError(f"{path} was written by a newer bids-mrs (format {version}). Upgrade, or use another folder.")
 
 
-def read_record(path: Path) -> dict[str, Any]:
+def read_record(path: Path) -> Record:
     """A scan's quality record."""
     record = read_json(path)
     check_format(record, path)
     if "Status" not in record or not isinstance(record.get("Messages"), list):
         raise InputError(f"{path} is not a quality record. Process that scan again.")
-    return record
+    return cast(Record, record)
 
 
 def record_paths(output: Path, participant: str = "sub-*") -> list[Path]:
@@ -84,7 +86,7 @@ class Bundle:
             self.add(sidecar_of(path), json_text(sidecar))
 
     def add_table(
-        self, path: Path, columns: dict[str, Any], rows: list[dict[str, Any]], sidecar: dict[str, Any]
+        self, path: Path, columns: dict[str, Any], rows: Iterable[Mapping[str, Any]], sidecar: dict[str, Any]
     ) -> None:
         self.add(path, table_text(columns, rows), columns | sidecar)
 

@@ -11,6 +11,7 @@ from bids_mrs.io.names import ENTITY_COLUMNS, entities_of
 from bids_mrs.io.nifti_mrs import read_mrs_file
 from bids_mrs.io.text import read_text
 from bids_mrs.messages import InputError, Message
+from bids_mrs.records.quality import Record
 from bids_mrs.spectrum import Array, Axes
 
 NEEDED_COLUMNS = {"metabolite", "model", "amplitude", "ratio_tcr"}
@@ -24,7 +25,7 @@ class StoredScan:
     stem: str
     folder: Path
     entities: dict[str, str | None]
-    record: dict[str, Any]
+    record: Record
     rows: list[dict[str, Any]]
     timecourse: list[dict[str, Any]]
     events: list[dict[str, Any]]
@@ -63,12 +64,8 @@ def read_study(
         except InputError as error:
             text = str(error).replace(f"{output}/", "")
             messages.append(Message("unreadable-derivative", f"{stem} is left out. {text}"))
-            record, rows, timecourse, events = (
-                {"Status": "error", "Messages": [{"Code": error.code, "Message": text, "Level": "error"}]},
-                [],
-                [],
-                [],
-            )
+            record = {"Status": "error", "Messages": [Message(error.code, text, "error").as_record()]}
+            rows, timecourse, events = [], [], []
         scans.append(StoredScan(stem, path.parent, entities, record, rows, timecourse, events))
     return scans, messages
 

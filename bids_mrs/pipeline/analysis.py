@@ -1,4 +1,4 @@
-"""The numerical steps of one scan, with no reading of scans and no writing."""
+"""Preprocessing and fitting of one scan."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,6 +29,7 @@ from bids_mrs.spectrum import Basis, Scan, Spectra
 
 # The doubts about pulses were chosen for the usual schemes. In simulations of others, targets were biased this much.
 BUILT_SCHEME_ERROR = 0.04
+CLEAR_SNR, CLEAR_SHARE, CLEAR_ERROR_PERCENT = 10.0, 0.2, 30.0  # what a singlet needs for its width to count
 MOST_DISAGREEMENT = {"tNAA": 0.18, "GABA+": 0.35}  # the models differ by design in how they treat macromolecules
 
 
@@ -67,8 +68,11 @@ def prepare(scan: Scan, references: list[Scan], settings: Settings) -> Preproces
 
 
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
-    """Preprocess; remove the artefacts that need a model; then fit the clean spectra."""
-    prepared = prepare(scan, references, settings)
+    return fit_models(scan, prepare(scan, references, settings), settings)
+
+
+def fit_models(scan: Scan, prepared: Preprocessed, settings: Settings) -> Analysis:
+    """Remove the artefacts that need a model; then fit the clean spectra."""
     width_hz = rough_linewidth_hz(prepared.spectra)
     modelling_for = partial(choose_modelling, scan.acquisition, prepared)
     localisation, messages = checked_localisation(scan.acquisition, prepared.spectra, settings, modelling_for, width_hz)
@@ -81,35 +85,42 @@ def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
     if modelling is None:
         return Analysis(prepared, {"peaks": fit_peaks(prepared.spectra, water, simulated)}, None, simulated)
 
-    # The published models have no room for artefacts, so ours removes those first.
-    model = modelling.model
-    cleaner = model if model.adaptive else replace(MODELS["default"], separate=modelling.scales_differ)
-    candidates = candidate_basis(scan.acquisition, prepared, settings)
-
-    def modelling_with(extra: tuple[str, ...]) -> Modelling:
-        metabolites = (*metabolites_for(prepared.spectra.scheme, settings), *extra)
-        return modelling_for(settings.model_copy(update={"metabolites": metabolites}))
-
-    def fit_own(spectra: Spectra, basis: Basis, earlier: Solution | None = None) -> Fit:
-        return fit_lcm(spectra, basis, cleaner, width_hz, candidates, earlier)
-
-    cleaned, own = fit_and_clean(prepared, partial(fit_own, basis=modelling.basis))
-    if extra := find_unexpected(own, lambda names: fit_own(cleaned.spectra, modelling_with(names).basis)):
-        # What the model lacked may have passed for an artefact, so the search for those is made again.
-        modelling = modelling_with(extra)
-        modelling.messages.append(added_message(extra))
-        cleaned, own = fit_and_clean(prepared, partial(fit_own, basis=modelling.basis))
-    modelling.messages.extend(unexplained_editing(cleaned, own))
-    if (scheme := prepared.spectra.scheme).is_built:
-        own = own.with_errors(dict.fromkeys(scheme.targets, BUILT_SCHEME_ERROR))
+    cleaned, own, modelling = _fit_own_model(scan, prepared, modelling, settings, width_hz)
     peaks = fit_peaks(cleaned.spectra, water, simulated, own.lineshapes).with_errors(own.artefact_errors)
     if "lcm" not in settings.models:
         return Analysis(cleaned, {"peaks": peaks}, None, simulated, own)
     lcm = own
-    if cleaner is not model:
-        lcm = fit_lcm(cleaned.spectra, modelling.basis, model, width_hz).with_errors(own.artefact_errors)
+    if not modelling.model.adaptive:
+        lcm = fit_lcm(cleaned.spectra, modelling.basis, modelling.model, width_hz).with_errors(own.artefact_errors)
         lcm.messages.extend(_disagreement(lcm, own))
     return Analysis(cleaned, {"peaks": peaks, "lcm": lcm}, modelling, simulated, own)
+
+
+def _fit_own_model(
+    scan: Scan, prepared: Preprocessed, modelling: Modelling, settings: Settings, width_hz: float
+) -> tuple[Preprocessed, Fit, Modelling]:
+    """The published models have no room for artefacts or unexpected molecules, so ours finds those first."""
+    scheme, model = prepared.spectra.scheme, modelling.model
+    model = model if model.adaptive else replace(MODELS["default"], separate=modelling.scales_differ)
+    candidates = candidate_basis(scan.acquisition, prepared, settings)
+
+    def modelling_with(extra: tuple[str, ...]) -> Modelling:
+        wider = settings.model_copy(update={"metabolites": (*metabolites_for(scheme, settings), *extra)})
+        return choose_modelling(scan.acquisition, prepared, wider)
+
+    def fit(spectra: Spectra, basis: Basis, earlier: Solution | None = None) -> Fit:
+        return fit_lcm(spectra, basis, model, width_hz, candidates, earlier)
+
+    cleaned, own = fit_and_clean(prepared, partial(fit, basis=modelling.basis))
+    if extra := find_unexpected(own, lambda names: fit(cleaned.spectra, modelling_with(names).basis)):
+        # What the model lacked may have passed for an artefact, so the search for those is made again.
+        modelling = modelling_with(extra)
+        modelling.messages.append(added_message(extra))
+        cleaned, own = fit_and_clean(prepared, partial(fit, basis=modelling.basis))
+    modelling.messages.extend(unexplained_editing(cleaned, own))
+    if scheme.is_built:
+        own = own.with_errors(dict.fromkeys(scheme.targets, BUILT_SCHEME_ERROR))
+    return cleaned, own, modelling
 
 
 def _disagreement(chosen: Fit, own: Fit) -> list[Message]:
@@ -139,5 +150,6 @@ def linewidth_hz(peaks: Fit) -> float:
     """Creatine's width or, in a phantom without it, that of NAA or water."""
     candidates = [peaks.estimates.get(name) for name in ("tCr", "tNAA", "H2O")]
     tallest = max(peaks.estimates[name].snr for name in ("tCr", "tNAA"))
-    clear = [one for one in candidates if one and one.snr > max(10, 0.2 * tallest) and one.fit_error_percent < 30]
+    least_snr = max(CLEAR_SNR, CLEAR_SHARE * tallest)
+    clear = [one for one in candidates if one and one.snr > least_snr and one.fit_error_percent < CLEAR_ERROR_PERCENT]
     return clear[0].fwhm_hz if clear else np.nan

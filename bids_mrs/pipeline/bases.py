@@ -128,7 +128,7 @@ def candidate_basis(acquisition: Acquisition, prepared: Preprocessed, settings: 
 
 
 def choose_modelling(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Modelling:
-    modelling = _choose(acquisition, prepared, settings)
+    modelling = _simulated_or_given(acquisition, prepared, settings)
     names = set(modelling.basis.names)
     wanted = {target.rstrip("+") for target in prepared.spectra.scheme.targets}
     wanted |= {main for total, (main,) in MAIN_PARTS.items() if names & set(SUMS[total])}
@@ -143,7 +143,7 @@ def choose_modelling(acquisition: Acquisition, prepared: Preprocessed, settings:
     return modelling
 
 
-def _choose(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Modelling:
+def _simulated_or_given(acquisition: Acquisition, prepared: Preprocessed, settings: Settings) -> Modelling:
     scheme, axes, model = prepared.spectra.scheme, prepared.spectra.axes, MODELS[settings.lcm_model]
     model = replace(model, macromolecules=settings.macromolecules or model.macromolecules)
 

@@ -16,7 +16,7 @@ from bids_mrs.io.participants import Event
 from bids_mrs.messages import Message
 from bids_mrs.numerics import smooth_basis, stack_parts, without
 from bids_mrs.preprocess.pipeline import Preprocessed
-from bids_mrs.quantify.table import Row
+from bids_mrs.records.rows import EventRow
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array, band_spectrum, combination_matrix
 
@@ -56,7 +56,7 @@ def responses(events: list[Event], time_s: Array, step_s: float, settings: Setti
 
 def event_effects(
     prepared: Preprocessed, fit: Fit | None, events: list[Event], step_s: float | None, settings: Settings
-) -> tuple[list[Row], list[Message]]:
+) -> tuple[list[EventRow], list[Message]]:
     """A row for each kind of event and each metabolite."""
     if not (events and step_s and fit and fit.unit_fids):
         return [], []
@@ -84,7 +84,7 @@ def event_effects(
     return _as_rows(prepared, fit, dict(zip(expected, combined, strict=True)), shares), []
 
 
-def _as_rows(prepared: Preprocessed, fit: Fit, changes: dict[str, Array], shares: Array) -> list[Row]:
+def _as_rows(prepared: Preprocessed, fit: Fit, changes: dict[str, Array], shares: Array) -> list[EventRow]:
     """`changes` are [combination, point]; `shares` are the responses' means over the scan."""
     names = [name for name in fit.unit_fids if not is_macromolecule(name)]
     units = np.array([fit.unit_fids[name] for name in names])
@@ -116,9 +116,14 @@ def _as_rows(prepared: Preprocessed, fit: Fit, changes: dict[str, Array], shares
             weights = np.isin([*names, *[""] * (len(columns) - len(names))], parts)
             if name in fit.estimates and (at_rest := fit.estimates[name].amplitude - shares @ amounts @ weights) > 0:
                 change, error = own @ weights, np.sqrt(variance) * np.linalg.norm(weights @ solver)
-                row = {"trial_type": kind, "metabolite": name, "linewidth_change_hz": own[len(names)]}
                 rows.append(
-                    row | {"change_percent": 100 * change / at_rest, "change_percent_se": 100 * error / at_rest}
+                    EventRow(
+                        trial_type=kind,
+                        metabolite=name,
+                        change_percent=100 * change / at_rest,
+                        change_percent_se=100 * error / at_rest,
+                        linewidth_change_hz=own[len(names)],
+                    )
                 )
     return rows
 

@@ -1,7 +1,6 @@
 """Fits to subsets of a scan's transients: time courses, and the bootstrap."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,9 @@ from bids_mrs.messages import Message
 from bids_mrs.pipeline.analysis import Analysis
 from bids_mrs.preprocess.align.offsets import cycles_of
 from bids_mrs.preprocess.outliers import balance
-from bids_mrs.quantify.table import References, Row, table_rows
+from bids_mrs.quantify.table import References, table_rows
+from bids_mrs.records import rows as records
+from bids_mrs.records.rows import Row, WindowRow
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array
 
@@ -58,9 +59,9 @@ def time_windows(
 
 def timecourse(
     analysis: Analysis, references: References, settings: Settings, events: list[Event], step_s: float | None
-) -> tuple[list[Row], list[Message]]:
+) -> tuple[list[WindowRow], list[Message]]:
     """A row for each window, model and metabolite. Only whole cycles of conditions count."""
-    prepared, rows, messages = analysis.prepared, [], []
+    prepared, rows, messages = analysis.prepared, list[WindowRow](), []
     if (events or "events" in settings.timecourse) and not (events and step_s):
         messages.append(
             Message("no-events", "Conditions from events need an events.tsv with durations, and RepetitionTime.")
@@ -78,7 +79,7 @@ def timecourse(
                 )
             )
             continue
-        shared: dict[str, Any] = {
+        shared: records.Window = {
             "analysis": window.analysis,
             "window": window.label,
             "onset_s": prepared.places[window.members][0] * (step_s or np.nan),
@@ -87,19 +88,19 @@ def timecourse(
         }
         spectra = prepared.average(weights)
         for model in settings.models:
-            rows += [shared | row for row in table_rows(analysis.refit(spectra, model).estimates, references)]
+            rows += [{**shared, **row} for row in table_rows(analysis.refit(spectra, model).estimates, references)]
     return rows, messages
 
 
-def bootstrap_errors(analysis: Analysis, settings: Settings) -> tuple[dict[tuple[str, str], float], list[Message]]:
-    """The SD of each ratio to creatine over resamplings of whole cycles, by (model, metabolite)."""
+def bootstrap_errors(rows: list[Row], analysis: Analysis, settings: Settings) -> list[Message]:
+    """Add to `rows` the SD of each ratio to creatine over resamplings of whole cycles."""
     prepared = analysis.prepared
     cycles = cycles_of(prepared.layout.conditions)
     kept = np.unique(cycles[prepared.weights > 0])
     if settings.bootstrap < 2:
-        return {}, []
+        return []
     if len(kept) < FEWEST_CYCLES_TO_RESAMPLE:
-        return {}, [
+        return [
             Message(
                 "no-bootstrap",
                 f"The bootstrap needs {FEWEST_CYCLES_TO_RESAMPLE} cycles; this scan has {len(kept)}.",
@@ -114,4 +115,7 @@ def bootstrap_errors(analysis: Analysis, settings: Settings) -> tuple[dict[tuple
         for model in settings.models:
             for name, estimate in analysis.refit(spectra, model).estimates.items():
                 ratios.setdefault((model, name), []).append(estimate.ratio_tcr)
-    return {key: float(np.std(values, ddof=1)) for key, values in ratios.items()}, []
+    for row in rows:
+        if values := ratios.get((row["model"], row["metabolite"])):
+            row["ratio_tcr_bootstrap_se"] = float(np.std(values, ddof=1))
+    return []

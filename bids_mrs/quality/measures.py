@@ -6,6 +6,7 @@ from bids_mrs.fit.estimates import Fit
 from bids_mrs.fit.peaks import broadening_hz, glx_doublet_bound_percent
 from bids_mrs.numerics import noise_sd
 from bids_mrs.preprocess.pipeline import Preprocessed
+from bids_mrs.records.quality import Figures
 from bids_mrs.spectrum import Array, Axes, Spectra, broadened_spectrum
 
 CHOLINE_BAND_PPM = (3.14, 3.32)
@@ -14,9 +15,13 @@ LIPID_BAND_PPM = (1.0, 1.7)
 LIPID_FLOORS_PPM = (0.2, 2.4)
 FLOOR_WIDTH_PPM = 0.3
 CLEAR_SNR = 10.0
+TREND_PARTS = 20
+PEAK_BANDS_PPM = ((1.8, 2.55), (2.75, 3.45))  # NAA with Glx; creatine with choline
+BESIDE_NAA_PPM = (2.25, 3.45)
+LEAST_SINGLET_SHARE = 0.08  # of the tallest peak; a phantom may lack the singlet
 
 
-def measure(prepared: Preprocessed, fits: dict[str, Fit], own: Fit | None, linewidth_hz: float) -> dict[str, float]:
+def measure(prepared: Preprocessed, fits: dict[str, Fit], own: Fit | None, linewidth_hz: float) -> Figures:
     """The figures of the quality record. One that does not apply is nan.
 
     `own` is the fit of our own model, which tells lines from their background. Without it the peak fits serve.
@@ -28,7 +33,7 @@ def measure(prepared: Preprocessed, fits: dict[str, Fit], own: Fit | None, linew
     kept = prepared.weights > 0
     drift_hz = prepared.drift_hz[kept]
     # Means over a few cycles, so that the noise of single estimates is not taken for drift.
-    trend_hz = [part.mean() for part in np.array_split(drift_hz, min(len(drift_hz), 20))]
+    trend_hz = [part.mean() for part in np.array_split(drift_hz, min(len(drift_hz), TREND_PARTS))]
     target = next(iter(spectra.scheme.peak_targets), "tNAA" if peaks["tNAA"].snr > peaks["tCr"].snr else "tCr")
     edits_glx = "diffGABA" in spectra.scheme.peak_targets.values()
     return {
@@ -82,7 +87,7 @@ def _noise(spectra: Spectra, fid: Array) -> float:
 
 
 def _tallest(spectra: Spectra, fid: Array) -> float:
-    return max(float(np.abs(_detrended(spectra, fid, band).real).max()) for band in ((1.8, 2.55), (2.75, 3.45)))
+    return max(float(np.abs(_detrended(spectra, fid, band).real).max()) for band in PEAK_BANDS_PPM)
 
 
 def _tallest_snr(spectra: Spectra) -> float:
@@ -106,7 +111,7 @@ def lipid_over_naa(spectra: Spectra, lipid_fid: Array | None) -> float:
     band = fine.band(max(LIPID_BAND_PPM[0], upfield_ppm), LIPID_BAND_PPM[1])
     lipid = spectrum[band] - np.interp(fine.ppm[band] - FLOOR_WIDTH_PPM / 2, (upfield_ppm, LIPID_FLOORS_PPM[1]), floors)
     naa = float(np.abs(_detrended(spectra, fid, NAA_BAND_PPM).real).max())
-    return float(np.abs(lipid).max()) / max(naa, float(np.abs(_detrended(spectra, fid, (2.25, 3.45)).real).max()))
+    return float(np.abs(lipid).max()) / max(naa, float(np.abs(_detrended(spectra, fid, BESIDE_NAA_PPM).real).max()))
 
 
 def subtraction_artefact(spectra: Spectra, edited: dict[str, Array] | None = None) -> float:
@@ -121,7 +126,7 @@ def subtraction_artefact(spectra: Spectra, edited: dict[str, Array] | None = Non
         singlet, left = (
             _detrended(spectra, one, band_ppm, ends=False) for one in (total, fid - (edited or {}).get(key, 0))
         )
-        if np.abs(singlet).max() > 0.08 * _tallest(spectra, total):
+        if np.abs(singlet).max() > LEAST_SINGLET_SHARE * _tallest(spectra, total):
             excess = np.linalg.norm(left) ** 2 - 2 * len(left) * _noise(spectra, fid) ** 2
             shares.append(float(np.sqrt(max(excess, 0.0)) / np.linalg.norm(singlet)))
     return max(shares, default=np.nan)

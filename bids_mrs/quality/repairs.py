@@ -1,12 +1,11 @@
 """The record of what was found in a scan and removed, or put right."""
 
-from typing import Any
-
 import numpy as np
 
 from bids_mrs.fit.estimates import Fit
 from bids_mrs.messages import Message
 from bids_mrs.preprocess.pipeline import Preprocessed
+from bids_mrs.records.quality import Repairs
 from bids_mrs.spectrum import Artefact, to_spectrum
 
 SINGLET_BAND_PPM = (2.85, 3.12)  # creatine, and the floor beside it
@@ -15,7 +14,7 @@ NOTABLE_HEIGHT = 0.05
 NOTABLE_GAIN = 0.01
 
 
-def repairs(prepared: Preprocessed, fit: Fit | None) -> tuple[dict[str, Any], list[Message]]:
+def repairs(prepared: Preprocessed, fit: Fit | None) -> tuple[Repairs, list[Message]]:
     """Entries for the quality record, and messages. Sizes are over creatine's height."""
     spectra, change = prepared.spectra, prepared.change
     creatine = float(np.ptp(to_spectrum(spectra.least_edited).real[spectra.axes.band(*SINGLET_BAND_PPM)]))
@@ -28,15 +27,16 @@ def repairs(prepared: Preprocessed, fit: Fit | None) -> tuple[dict[str, Any], li
     if np.ptp(prepared.gains) > NOTABLE_GAIN:
         sizes = ", ".join(f"{name} {100 * (gain - 1):+.1f}%" for name, gain in gains.items())
         messages.append(Message("gain-unequal", f"The conditions differed in size ({sizes}), and were evened.", "info"))
-    record = {
+    record: Repairs = {
         "Artefacts": [
             {"Kind": one.kind, "Height": one.height / creatine, "ShiftPpm": one.shift_ppm, "Time": one.time_s}
             for one in prepared.artefacts
         ],
         "ConditionGains": gains,
         "EchoTopSamples": prepared.echo_top + _fitted_delay_s(fit, spectra.axes.frequency_mhz) / spectra.axes.dwell_s,
-        "SignalChange": change
-        and {
+        "SignalChange": None
+        if change is None
+        else {
             "Transient": int(prepared.places[change.first]) + 1,
             "Gain": change.gain,
             "BroadeningHz": change.broadening_hz,

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from math import isfinite
+from typing import cast
 
 from bids_mrs.editing import HERCULES, MEGA_GABA, MEGA_GABA_MM, UNEDITED, Scheme
 from bids_mrs.fit.estimates import Fit
 from bids_mrs.messages import EVERYTHING, WATER, Level, Message
-from bids_mrs.quantify.table import Row
+from bids_mrs.records.fields import meanings
+from bids_mrs.records.quality import Figures
+from bids_mrs.records.rows import Row
 from bids_mrs.settings import Limits
 from bids_mrs.spectrum import MHZ_AT_3T, Axes
 
@@ -17,6 +20,8 @@ LARGEST_RELIABLE_ERROR = 0.5
 LARGEST_RELIABLE_PRIOR_SHARE = 0.5
 PEAK_SCALE_TOLERANCE = 0.05
 PEAK_TARGETS = "the edited peaks of the peak fits"
+UNDER_LIPID = ("Lac", "Ala", "MM09", "MM12", "MM14")
+SUPPRESSION_FROM_TE_S = 0.076  # macromolecule suppression needs long pulses, and so the usual TE of 80 ms
 GABA_RESOLVED_FROM_T = 5.0
 # Symmetric pulses cancel a signal only while they stay symmetric about it.
 SYMMETRY_DRIFT_HZ = {
@@ -36,66 +41,32 @@ class Check:
     code: str
     limit: str
     figure: str
-    label: str
     advice: str
     doubts: tuple[str, ...] = ()
 
+    @property
+    def label(self) -> str:
+        return meanings(Figures)[self.figure].heading
+
+    def value_in(self, figures: Figures) -> float:
+        return cast(dict[str, float], figures)[self.figure]
+
 
 CHECKS = (
-    Check(
-        "linewidth",
-        "linewidth_ppm",
-        "LinewidthPpm",
-        "Linewidth (ppm)",
-        "The shim was poor, or the subject moved.",
-    ),
-    Check("snr", "snr", "SNR", "Signal-to-noise ratio", "There is too little signal."),
-    Check(
-        "drift",
-        "drift_ppm",
-        "DriftPpm",
-        "Frequency drift (ppm)",
-        "Alignment cannot restore lost editing efficiency.",
-    ),
-    Check(
-        "rejected",
-        "rejected_share",
-        "RejectedShare",
-        "Share of transients rejected",
-        "The subject probably moved.",
-    ),
-    Check(
-        "fit-error",
-        "fit_error_percent",
-        "FitErrorPercent",
-        "Peak fit error (%)",
-        "Look at the peak fits.",
-        (PEAK_TARGETS,),
-    ),
-    Check(
-        "lipid",
-        "lipid_over_naa",
-        "LipidOverNAA",
-        "Lipid over NAA",
-        "The voxel may be too near the scalp.",
-        ("Lac", "Ala", "MM09", "MM12", "MM14"),
-    ),
+    Check("linewidth", "linewidth_ppm", "LinewidthPpm", "The shim was poor, or the subject moved."),
+    Check("snr", "snr", "SNR", "There is too little signal."),
+    Check("drift", "drift_ppm", "DriftPpm", "Alignment cannot restore lost editing efficiency."),
+    Check("rejected", "rejected_share", "RejectedShare", "The subject probably moved."),
+    Check("fit-error", "fit_error_percent", "FitErrorPercent", "Look at the peak fits.", (PEAK_TARGETS,)),
+    Check("lipid", "lipid_over_naa", "LipidOverNAA", "The voxel may be too near the scalp.", UNDER_LIPID),
     Check(
         "subtraction",
         "subtraction_artefact",
         "SubtractionArtefact",
-        "Subtraction artefact",
         "Creatine may leak into the edited signals.",
         (PEAK_TARGETS,),
     ),
-    Check(
-        "residual",
-        "residual_percent",
-        "ResidualPercent",
-        "Model residual (% of tallest peak)",
-        "The basis may not suit the scan.",
-        (EVERYTHING,),
-    ),
+    Check("residual", "residual_percent", "ResidualPercent", "The basis may not suit the scan.", (EVERYTHING,)),
 )
 
 
@@ -107,10 +78,10 @@ def level_of(value: float | None, limits: tuple[float, float]) -> Level | None:
     return "fail" if sign * value > sign * limits[1] else "warn" if sign * value > sign * limits[0] else None
 
 
-def check_limits(figures: dict[str, float], limits: Limits, scheme: Scheme) -> list[Message]:
+def check_limits(figures: Figures, limits: Limits, scheme: Scheme) -> list[Message]:
     messages = []
     for check in CHECKS:
-        value, bounds = figures[check.figure], getattr(limits, check.limit)
+        value, bounds = check.value_in(figures), getattr(limits, check.limit)
         if level := level_of(value, bounds):
             text = f"{check.label} is {value:.3g}, past the limit of {bounds[level == 'fail']:g}. {check.advice}"
             of_peaks = tuple(f"peaks {name}" for name in scheme.targets)
@@ -124,7 +95,7 @@ def check_limits(figures: dict[str, float], limits: Limits, scheme: Scheme) -> l
 
 def check_results(
     rows: list[Row],
-    figures: dict[str, float],
+    figures: Figures,
     scheme: Scheme,
     axes: Axes,
     has_pulses: bool,
@@ -137,7 +108,7 @@ def check_results(
         if scheme is UNEDITED and name in first:
             text = f"{name} from an unedited scan is unreliable. Use {name} editing to measure it."
             messages.append(Message(f"{name.lower()}-unedited", text, "info", (name,)))
-    if scheme is MEGA_GABA and not has_pulses and echo_time_s > 0.076:
+    if scheme is MEGA_GABA and not has_pulses and echo_time_s > SUPPRESSION_FROM_TE_S:
         text = "No metadata give the OFF pulse. GABA+ was assumed; if OFF lay at 1.5 ppm, use --scheme mega-gaba-mm."
         messages.append(Message("scheme-assumed", text, doubts=("GABA+", "GABA", "MM30")))
     limit_hz, biased = SYMMETRY_DRIFT_HZ.get(scheme.name, (float("inf"), ()))
@@ -166,7 +137,7 @@ def check_peak_scale(peaks: Fit, own: Fit | None, has_water: bool) -> list[Messa
     return [Message("peaks-scale", text, "info", (f"peaks {WATER}",))] if abs(excess) > PEAK_SCALE_TOLERANCE else []
 
 
-def _check_glutamine(rows: dict[str, Row], figures: dict[str, float], axes: Axes, gaba_edited: bool) -> list[Message]:
+def _check_glutamine(rows: dict[str, Row], figures: Figures, axes: Axes, gaba_edited: bool) -> list[Message]:
     """Sanaei Nezhad 2018. Glu and Gln lie a fixed number of ppm apart, so the width limit scales with the field."""
     messages = []
     width_limit_hz = NAA_WIDTH_HZ_AT_3T * axes.frequency_mhz / MHZ_AT_3T

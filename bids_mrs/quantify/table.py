@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass, field
 from math import nan
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from bids_mrs.fit.estimates import SUMS, Estimate
 from bids_mrs.quantify.constants import ConstantSet
-from bids_mrs.quantify.water import WATER_COLUMNS, Timing, water_referenced
+from bids_mrs.quantify.water import Timing, water_referenced
+from bids_mrs.records.rows import WATER_COLUMNS, Row
 from bids_mrs.spectrum import Array
 
-Row = dict[str, Any]
+LEAST_NAA_SD = 4.0  # a ratio to less would be mostly noise
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,10 @@ def calibration_lines(points: list[tuple[str, float, float]]) -> dict[str, tuple
 
 def table_rows(estimates: dict[str, Estimate], references: References) -> list[Row]:
     naa = estimates.get("tNAA")
-    naa_amplitude = naa.amplitude if naa and naa.amplitude > 4 * naa.amplitude_se else nan
+    naa_amplitude = naa.amplitude if naa and naa.amplitude > LEAST_NAA_SD * naa.amplitude_se else nan
     rows = []
     for name, estimate in estimates.items():
-        row = dict(vars(estimate))
+        row = cast(Row, dict(vars(estimate)))
         if name != "H2O":
             slope, intercept = references.calibration.get(name, (nan, nan))
             ratio = estimate.amplitude / naa_amplitude
@@ -78,6 +79,5 @@ def _water_columns(estimate: Estimate, estimates: dict[str, Estimate], water: Wa
     if total := sum(part.amplitude for part in parts):
         per_unit = np.sum([p.amplitude / total * water.per_unit(p.metabolite, p.model) for p in parts], axis=0)
     columns = dict(zip(WATER_COLUMNS, per_unit, strict=True))
-    return {name: value * estimate.amplitude for name, value in columns.items()} | {
-        "molal_se": columns["molal"] * estimate.amplitude_se
-    }
+    row = cast(Row, {name: value * estimate.amplitude for name, value in columns.items()})
+    return row | {"molal_se": columns["molal"] * estimate.amplitude_se}

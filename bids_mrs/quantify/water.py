@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from math import exp, nan
 
 from bids_mrs.quantify.constants import TISSUES, ConstantSet
-
-WATER_COLUMNS = ("water_scaled", "csf_corrected", "molal", "molar", "alpha_corrected")
+from bids_mrs.records.rows import WATER_COLUMNS
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from bids_mrs.editing import scheme_named
-
-Record = dict[str, Any]
+from bids_mrs.records.quality import Record
 
 ALIGNMENTS = {
     "likelihood": (
@@ -32,7 +31,8 @@ MODELS = {
     "quest-gaussian": "fitted in the time domain with Gaussian lines, after QUEST (Ratiney 2005)",
 }
 TISSUE_SOURCES = {
-    "built-in": "segmentation of the T1w image after N4 bias correction (Tustison 2010)",
+    "built-in": "segmentation of the T1w image by intensity after bias correction (after Tustison 2010), "
+    "with the deep nuclei placed by the ICBM152 atlas (Fonov 2011)",
     "given": "values given by the user",
 }
 UNKNOWN = "not in the metadata"
@@ -55,7 +55,7 @@ def _acquired(records: list[Record], key: str, unit: str = "", factor: float = 1
 
 
 def _spread(records: list[Record], key: str) -> str:
-    values = [record[key] for record in records if record.get(key) is not None]
+    values = [value for record in records if isinstance(value := record.get(key), int | float)]
     if len(values) < 2:
         return f"{values[0]:.3g}" if values else "not measured"
     return f"{np.mean(values):.3g} ± {np.std(values, ddof=1):.2g}"
@@ -99,7 +99,7 @@ def methods_paragraph(records: list[Record]) -> str:
         )
     if "peaks" in settings["models"]:
         sentences.append("Peaks were fitted with models that follow Gannet's (Edden 2014).")
-    sources = {record["TissueSource"] for record in records if record["TissueFractions"]}
+    sources = {str(record["TissueSource"]) for record in records if record["TissueFractions"]}
     if sources:
         named = (TISSUE_SOURCES.get(source, f"existing {source} maps") for source in sorted(sources))
         sentences.append(f"Tissue fractions came from {' and '.join(named)}.")

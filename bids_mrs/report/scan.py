@@ -7,7 +7,7 @@ from bids_mrs.anatomy.tissue import TissueMaps
 from bids_mrs.anatomy.volume import Volume
 from bids_mrs.fit.estimates import Curves, Fit
 from bids_mrs.preprocess.pipeline import Preprocessed
-from bids_mrs.quantify.table import Row
+from bids_mrs.records.rows import Row, WindowRow
 from bids_mrs.report.pages import render
 from bids_mrs.report.pictures import TRANSIENT_BAND_PPM, transient_image, voxel_overlay
 from bids_mrs.report.svg import BLUE, GREY, INK, RED, Series, chart, colour_of
@@ -33,7 +33,7 @@ def scan_figures(
     prepared: Preprocessed,
     fits: dict[str, Fit],
     rows: list[Row],
-    timecourse: list[Row],
+    timecourse: list[WindowRow],
     t1w: Volume | None,
     maps: TissueMaps | None,
     voxel: Array | None,
@@ -114,7 +114,7 @@ def _component_chart(curves: Curves) -> Markup:
     return chart(series or [Series(curves.ppm, curves.baseline)], "ppm", None, (420, 380))
 
 
-def _timecourse_charts(rows: list[Row]) -> list[tuple[str, Markup]]:
+def _timecourse_charts(rows: list[WindowRow]) -> list[tuple[str, Markup]]:
     """The foremost metabolite, with its 95% interval."""
     name = next((name for name in HEADLINE if any(row["metabolite"] == name for row in rows)), None)
     rows = [row for row in rows if row["metabolite"] == name and row["model"] == rows[0]["model"]]

@@ -22,7 +22,7 @@ def _section(stem: str, record: Record, figures: str) -> dict[str, Any]:
     checks = [
         (check.label, value, *limits[check.limit], level_of(value, limits[check.limit]) or "pass")
         for check in CHECKS
-        if (value := record[check.figure]) is not None
+        if (value := check.value_in(record)) is not None
     ]
     excluded = int(record["Status"] == "fail")
     return section | {

@@ -15,19 +15,21 @@ from bids_mrs.group.audit import lookalike_labels, protocol_audit, uneven_exclus
 from bids_mrs.group.design import Design, find_design
 from bids_mrs.group.exclusions import exclusions, quality_differences
 from bids_mrs.group.harmonise import harmonise, variance_table
-from bids_mrs.group.placement import CENTRE_COLUMNS, place_in_series
+from bids_mrs.group.placement import place_in_series
 from bids_mrs.group.statistics import statistics_table
 from bids_mrs.group.summaries import duration_table, summary_table
-from bids_mrs.group.tables import QUALITY_FIGURES, Study, build_study, flag_outliers, none_for_missing, wide_table
+from bids_mrs.group.tables import Study, build_study, flag_outliers, none_for_missing, wide_table
 from bids_mrs.io.basis_files import write_basis
-from bids_mrs.io.columns import EVENT_COLUMNS, GROUP_COLUMNS, METABOLITE_COLUMNS, SUMMARY_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.io.derivatives import FORMAT_VERSION, SOFTWARE, Bundle
 from bids_mrs.io.images import read_volume
 from bids_mrs.io.names import bids_uri, entities_of, stem_of
 from bids_mrs.io.participants import Traits, acquisition_times, read_participants, read_sessions, traits_in_session
 from bids_mrs.io.study import StoredScan, read_study
 from bids_mrs.messages import InputError, Message
-from bids_mrs.quantify.constants import TISSUES
+from bids_mrs.records.fields import meanings
+from bids_mrs.records.group_rows import EVERY_COLUMN, GROUP_COLUMNS, ScanRow
+from bids_mrs.records.quality import QUALITY_FIGURES
+from bids_mrs.records.rows import EVENT_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
 from bids_mrs.runs.participant import check_folders
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Array, resample
@@ -83,20 +85,8 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     added = [name for name in GROUP_COLUMNS if name in study.long and name not in ("participant_id", "session_id")]
     tables["metabolites"] = study.long[[*study.identity, *METABOLITE_COLUMNS, *added, *study.traits]]
     tables["wide"] = wide_table(study)
-    tables["qc"] = study.scans[
-        [
-            *study.identity,
-            "series",
-            "status",
-            "scheme",
-            *QUALITY_FIGURES,
-            *TISSUES,
-            "messages",
-            *CENTRE_COLUMNS,
-            "misplaced",
-            *study.traits,
-        ]
-    ]
+    scheme, *others = meanings(ScanRow)
+    tables["qc"] = study.scans[[*study.identity, "series", "status", scheme, *QUALITY_FIGURES, *others, *study.traits]]
     if settings.learn_macromolecules:
         messages += _learn(study, stored, output)
 
@@ -164,8 +154,7 @@ def _bundle(
     design: dict[str, Any],
     messages: list[Message],
 ) -> Bundle:
-    bundle, known = Bundle(), SUMMARY_COLUMNS | EVENT_COLUMNS | TIMECOURSE_COLUMNS | METABOLITE_COLUMNS | GROUP_COLUMNS
-    known |= {name: {"Description": "As in each scan's quality record."} for name in QUALITY_FIGURES}
+    bundle = Bundle()
     shared = {
         "Messages": [message.as_record() for message in messages],
         **design,
@@ -182,7 +171,7 @@ def _bundle(
         }.get(name, "metabolites.tsv")
         used = [scan for scan in stored if ending == "qc.json" or (scan.timecourse if "time" in ending else scan.rows)]
         sources = [bids_uri(scan.folder / f"{scan.stem}_{ending}", output, "") for scan in used]
-        columns = {column: _meaning(column, known) for column in table.columns}
+        columns = {column: _meaning(column, EVERY_COLUMN) for column in table.columns}
         rows = none_for_missing(table).to_dict("records")
         bundle.add_table(output / f"group_{name}.tsv", columns, rows, shared | {"Sources": sources})
     return bundle
@@ -231,7 +220,7 @@ def _template_voxels(root: Path, stored: list[StoredScan]) -> dict[str, Array]:
     waiting = [
         s for s in stored if s.stem not in voxels and s.record.get("VoxelInAnatomy") and s.record.get("AdultHuman")
     ]
-    for uri in list(dict.fromkeys(scan.record["Anatomy"] for scan in waiting))[:MOST_REGISTRATIONS]:
+    for uri in list(dict.fromkeys(str(scan.record["Anatomy"]) for scan in waiting))[:MOST_REGISTRATIONS]:
         from bids_mrs.anatomy.registration import locate_template
 
         with contextlib.suppress(InputError):

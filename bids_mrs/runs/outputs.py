@@ -6,31 +6,23 @@ from typing import Any
 import numpy as np
 
 from bids_mrs.anatomy.volume import full_mask
-from bids_mrs.io.columns import EVENT_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS, TRANSIENT_COLUMNS
 from bids_mrs.io.derivatives import FORMAT_VERSION, SOFTWARE, Bundle
 from bids_mrs.io.images import volume_bytes
 from bids_mrs.io.metadata import axes_fields
 from bids_mrs.io.names import entities_of, with_entities
 from bids_mrs.io.nifti_mrs import edit_dimension, mrs_bytes
 from bids_mrs.pipeline.analysis import Analysis
-from bids_mrs.pipeline.results import Results
+from bids_mrs.pipeline.path import Results
 from bids_mrs.pipeline.tissue import Tissue
 from bids_mrs.preprocess.pipeline import Preprocessed
+from bids_mrs.records.rows import EVENT_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS, TRANSIENT_COLUMNS, TransientRow
 from bids_mrs.spectrum import Acquisition, Array, Axes, Scan, hadamard_matrix
 
 ANAT_ENTITIES = ("sub", "ses", "task", "acq", "rec", "run", "echo", "label")
 
 
-def bundle_outputs(
-    folder: Path,
-    stem: str,
-    scan: Scan,
-    analysis: Analysis,
-    tissue: Tissue,
-    results: Results,
-    sources: list[str],
-) -> Bundle:
-    bundle = Bundle()
+def bundle_outputs(folder: Path, stem: str, tissue: Tissue, results: Results, sources: list[str]) -> Bundle:
+    bundle, scan, analysis = Bundle(), results.scan, results.analysis
     provenance = {
         "Sources": sources,
         "GeneratedBy": SOFTWARE,
@@ -162,16 +154,13 @@ def _add_spectra(
             )
 
 
-def _transient_rows(prepared: Preprocessed, count: int) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] = [{"weight": 0.0}] * count
-    labels = [prepared.layout.scheme.conditions[index] for index in prepared.layout.conditions]
-    for place, *values in zip(
-        prepared.places,
-        labels,
-        prepared.frequency_hz,
-        np.degrees(prepared.phase_rad),
-        prepared.weights,
-        strict=True,
-    ):
-        rows[place] = dict(zip(TRANSIENT_COLUMNS, values, strict=True))
+def _transient_rows(prepared: Preprocessed, count: int) -> list[TransientRow]:
+    rows = [TransientRow(weight=0.0)] * count
+    for index, place in enumerate(prepared.places):
+        rows[place] = TransientRow(
+            condition=prepared.layout.scheme.conditions[prepared.layout.conditions[index]],
+            frequency_hz=prepared.frequency_hz[index],
+            phase_deg=np.degrees(prepared.phase_rad[index]),
+            weight=prepared.weights[index],
+        )
     return rows

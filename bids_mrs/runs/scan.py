@@ -3,22 +3,21 @@
 import contextlib
 import logging
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from bids_mrs.checks.inputs import cross_check
 from bids_mrs.io.atomic import json_text, write_bytes, write_json
 from bids_mrs.io.derivatives import Bundle, figure_path, read_record
 from bids_mrs.io.metadata import NotProtonError
 from bids_mrs.io.names import ENTITY_COLUMNS, bids_uri, entities_of, with_entities
 from bids_mrs.io.participants import read_events
 from bids_mrs.messages import InputError, Message
-from bids_mrs.pipeline.analysis import analyse
-from bids_mrs.pipeline.results import base_record, quantify
-from bids_mrs.preprocess.transients import split_echo_times
+from bids_mrs.pipeline.path import Results, process
+from bids_mrs.pipeline.record import base_record
+from bids_mrs.pipeline.tissue import Tissue
+from bids_mrs.records.quality import Record
 from bids_mrs.runs.jobs import Inputs, Job, fingerprint, gather_inputs
 from bids_mrs.runs.loading import load_runs, load_waters
 from bids_mrs.runs.outputs import bundle_outputs
@@ -62,42 +61,21 @@ def process_scan(job: Job) -> Outcome:
         )
 
 
-def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
+def _process(job: Job, inputs: Inputs, digest: str) -> Record:
     loaded = load_runs([job.files, *job.later_runs], job.root)
     waters, water_messages = load_waters(inputs.waters, loaded.scan, job.root)
-    checked = cross_check(loaded.scan, list(waters.values()))
-    declared = job.settings.scheme == "isthmus" or "unedited" in loaded.scan.acquisition.editing.named_schemes
-    main, short, split_messages = split_echo_times(checked.scan, declared)
     tissue = find_tissue(job, inputs, loaded)
     events = read_events(inputs.events) if inputs.events else []
-    messages = [*inputs.messages, *loaded.messages, *water_messages, *checked.messages, *split_messages]
+    messages = [*inputs.messages, *loaded.messages, *water_messages]
+    *short, main = process(loaded, list(waters.values()), tissue, events, job.settings, messages)
+
     sources = [bids_uri(path, job.root) for path in (*job.spectra, *waters)]
-
-    parts = [(job.stem, main, job.settings)]
-    if short:
-        stem = with_entities(job.stem, tuple(ENTITY_COLUMNS), acq=entities_of(job.source).get("acq", "") + "shortTE")
-        parts.insert(
-            0,
-            (
-                stem,
-                short,
-                job.settings.model_copy(update={"scheme": "unedited", "edit_order": None, "basis": None}),
-            ),
-        )
     bundle = Bundle()
-    for stem, scan, settings in parts:
-        analysis = analyse(scan, checked.waters, settings)
-        results = quantify(replace(loaded, scan=scan), checked.waters, analysis, tissue, events, settings, messages)
-        bundle.files |= bundle_outputs(job.folder, stem, scan, analysis, tissue, results, sources).files
+    for stem, results in [*((_short_stem(job), one) for one in short), (job.stem, main)]:
         record_path = job.folder / f"{stem}_qc.json"
-        if not settings.no_reports:
-            from bids_mrs.report.scan import scan_figures
-
-            anatomy = (tissue.t1w, tissue.maps, tissue.voxel)
-            bundle.add(
-                figure_path(job.output, record_path),
-                scan_figures(analysis.prepared, analysis.fits, results.rows, results.timecourse, *anatomy),
-            )
+        bundle.files |= bundle_outputs(job.folder, stem, tissue, results, sources).files
+        if not job.settings.no_reports:
+            bundle.add(figure_path(job.output, record_path), _figures(results, tissue))
         outputs = [path.relative_to(job.output).as_posix() for path in bundle.files]
         record = results.record | {"Sources": sources, "Outputs": outputs, "Fingerprint": digest}
         # The record goes last: once it is there, so is everything else.
@@ -106,18 +84,29 @@ def _process(job: Job, inputs: Inputs, digest: str) -> dict[str, Any]:
     return record
 
 
+def _short_stem(job: Job) -> str:
+    return with_entities(job.stem, tuple(ENTITY_COLUMNS), acq=entities_of(job.source).get("acq", "") + "shortTE")
+
+
+def _figures(results: Results, tissue: Tissue) -> str:
+    from bids_mrs.report.scan import scan_figures
+
+    analysis, anatomy = results.analysis, (tissue.t1w, tissue.maps, tissue.voxel)
+    return scan_figures(analysis.prepared, analysis.fits, results.rows, results.timecourse, *anatomy)
+
+
 def _record_path(job: Job) -> Path:
     return job.folder / f"{job.stem}_qc.json"
 
 
-def _earlier_record(job: Job) -> dict[str, Any]:
+def _earlier_record(job: Job) -> Record:
     try:
         return read_record(_record_path(job))
     except InputError:
         return {}
 
 
-def _current_record(job: Job, digest: str) -> dict[str, Any] | None:
+def _current_record(job: Job, digest: str) -> Record | None:
     record = _earlier_record(job)
     if job.settings.overwrite or record.get("Fingerprint") != digest:
         return None
@@ -162,6 +151,6 @@ def record_error(job: Job, code: str, text: str) -> Outcome:
     return Outcome(job.stem, "error", (text,))
 
 
-def _outcome(job: Job, record: dict[str, Any], unchanged: bool = False) -> Outcome:
+def _outcome(job: Job, record: Record, unchanged: bool = False) -> Outcome:
     texts = tuple(message["Message"] for message in record["Messages"] if message["Level"] != "info")
     return Outcome(job.stem, record["Status"], texts, unchanged)

@@ -1,0 +1,49 @@
+"""Holding a scan's results against the limits and against what is plausible."""
+
+from bids_mrs.checks.concentrations import concentration_doubts
+from bids_mrs.checks.identity import check_identity, unmatched_names
+from bids_mrs.checks.water import averaged_water_doubts, noise_ratio
+from bids_mrs.messages import Message
+from bids_mrs.pipeline.analysis import Analysis
+from bids_mrs.pipeline.tissue import Tissue
+from bids_mrs.quality.verdict import check_limits, check_peak_scale, check_results, is_reliable, is_water_reliable
+from bids_mrs.quantify.table import References
+from bids_mrs.records.quality import Figures
+from bids_mrs.records.rows import Row
+from bids_mrs.settings import Settings
+from bids_mrs.spectrum import Scan
+
+
+def judge(
+    scan: Scan,
+    waters: list[Scan],
+    analysis: Analysis,
+    rows: list[Row],
+    references: References,
+    figures: Figures,
+    tissue: Tissue,
+    settings: Settings,
+) -> list[Message]:
+    prepared = analysis.prepared
+    scheme_known = prepared.lobes_ppm is not None or settings.scheme not in (None, "mega")
+    findings = check_results(
+        rows, figures, prepared.layout.scheme, scan.axes, scheme_known, scan.acquisition.require_echo_time_s()
+    )
+    first = {row["metabolite"]: row for row in reversed(rows)}
+    findings += check_identity(first, analysis.own_fit, prepared.is_brainlike, tissue.unusual == "a phantom")
+    findings += unmatched_names(list(first), references, settings)
+    if references.water and prepared.water:
+        used = (water for water in waters if water.acquisition == prepared.water.acquisition)
+        water_noise = next((noise_ratio(scan, water) for water in used), None)
+        findings += concentration_doubts(first, references.water, tissue.unusual, water_noise)
+        widths_hz = figures["WaterLinewidthHz"], figures["LinewidthHz"]
+        findings += averaged_water_doubts(prepared.water, prepared.layout.scheme, *widths_hz)
+    reports_peaks = bool(references.water) and "peaks" in settings.models
+    findings += check_peak_scale(analysis.fits["peaks"], analysis.own_fit, reports_peaks)
+    return check_limits(figures, settings.limits, prepared.layout.scheme) + findings
+
+
+def mark_reliability(rows: list[Row], messages: list[Message]) -> None:
+    for row in rows:
+        row["reliable"] = is_reliable(row, messages)
+        row["water_reliable"] = is_water_reliable(row, messages)

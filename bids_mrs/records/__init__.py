@@ -1,0 +1,1 @@
+"""What the derivatives hold. Each key and column is declared once, with its type and meaning."""
