@@ -5,6 +5,7 @@ averaging over one spatial axis at a time (Zhang 2017).
 """
 
 from functools import cache, reduce
+from itertools import chain
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from bids_mrs.spectrum import CENTRE_PPM, Array
 # spins of a group drift apart by only this many turns in each slice.
 TURNS_PER_SLICE = 0.15
 LONGEST_SLICE_S = 8e-4
+BATCH_VALUES = 2**16  # of the rotations that are built together; they should fit the processor's cache
+GRID_REACH = 0.7  # of a slice's width, to either side of its middle: far enough to take in its edges
 
 
 @cache
@@ -30,12 +33,13 @@ def _operators(spins: int) -> tuple[Array, Array]:
 
 
 def _kron(a: Array, b: Array) -> Array:
-    """The joint rotation of all spins, from Cayley-Klein parameters shaped [position, spin]."""
-    single = np.stack([np.stack([a, -b.conj()], -1), np.stack([b, a.conj()], -1)], -2)
-    joint = single[:, -1]
-    for spin in range(a.shape[1] - 2, -1, -1):
+    """The joint rotation of all spins, from Cayley-Klein parameters shaped [..., spin]."""
+    single = np.empty((*a.shape, 2, 2), a.dtype)
+    single[..., 0, 0], single[..., 0, 1], single[..., 1, 0], single[..., 1, 1] = a, -b.conj(), b, a.conj()
+    joint = single[..., -1, :, :]
+    for spin in range(a.shape[-1] - 2, -1, -1):
         size = 2 * joint.shape[-1]
-        joint = (single[:, spin, :, None, :, None] * joint[:, None, :, None, :]).reshape(-1, size, size)
+        joint = (single[..., spin, :, None, :, None] * joint[..., None, :, None, :]).reshape(*a.shape[:-1], size, size)
     return joint
 
 
@@ -79,14 +83,18 @@ class GroupSimulator:
         steps = max(int(slice_s / step_s), 1)
         whole = len(field_hz) // steps * steps
         a, b = spinor(field_hz[:whole].reshape(-1, 1, 1, steps), step_s, offsets_hz)
-        slices = [(*pair, steps) for pair in zip(a, b, strict=True)]
+        counts = [steps] * len(a)
         if whole < len(field_hz):
-            slices.append((*spinor(field_hz[whole:], step_s, offsets_hz), len(field_hz) - whole))
-        coupled = cache(lambda count: self._evolution(self.coupling, count * step_s / 2))
+            last_a, last_b = spinor(field_hz[whole:], step_s, offsets_hz)
+            a, b, counts = np.r_[a, last_a[None]], np.r_[b, last_b[None]], [*counts, len(field_hz) - whole]
+        # Single precision is twice as quick, and far finer than the slicing.
+        a, b = a.astype(np.complex64), b.astype(np.complex64)
+        coupled = cache(lambda count: self._evolution(self.coupling, count * step_s / 2).astype(np.complex64))
+        at_once = max(BATCH_VALUES // (a.shape[1] * self.raising.size), 1)
+        batches = (_kron(a[first : first + at_once], b[first : first + at_once]) for first in range(0, len(a), at_once))
         total = coupled(steps)
-        for index, (slice_a, slice_b, count) in enumerate(slices):
-            following = slices[index + 1][2] if index + 1 < len(slices) else 0
-            total = coupled(count + following) @ (_kron(slice_a, slice_b) @ total)
+        for rotation, count, following in zip(chain.from_iterable(batches), counts, [*counts[1:], 0], strict=True):
+            total = coupled(count + following) @ (rotation @ total)
         return total
 
     def _hard(self, angle_rad: float) -> Array:
@@ -127,7 +135,8 @@ class GroupSimulator:
         clock_s = 0.0
         for index, event in enumerate(sequence.events):
             wait = self.delay(event.time_s - event.duration_s / 2 - clock_s)
-            propagator = self.propagator(event, sequence, gradient_hz) @ wait
+            pulse = self.propagator(event, sequence, gradient_hz)
+            propagator, state = pulse @ wait.astype(pulse.dtype), state.astype(pulse.dtype, copy=False)
             order = {"refocus": -order, "edit": order, "store": 0, "recall": -1}[event.kind]
             state = propagator @ state @ propagator.conj().swapaxes(-1, -2) * (self.orders == order)
             later = sequence.events[index + 1 :]
@@ -156,11 +165,11 @@ class GroupSimulator:
         key = (event.kind, event.shape and event.shape.field.tobytes(), event.duration_s, setting)
         if key not in self._propagators:
             if event.kind == "edit":
-                made = np.array([self._editing(event, lobes) for lobes in sequence.lobes_ppm])[:, None]
+                made = np.array([self._editing(event, lobes) for lobes in sequence.lobes_ppm], np.complex64)[:, None]
+            elif event.kind == "refocus":
+                made = self._refocusing(event, gradient_hz)[None]
             else:
-                made = (self._refocusing(event, gradient_hz) if event.kind == "refocus" else self._hard(np.pi / 2))[
-                    None
-                ]
+                made = self._hard(np.pi / 2)[None]
             self._propagators[key] = made
         return self._propagators[key]
 
@@ -168,11 +177,14 @@ class GroupSimulator:
 def group_lines(group: SpinGroup, sequences: tuple[Sequence, ...]) -> tuple[Array, Array]:
     """A group's shifts in ppm, and its amplitudes as [sequence, condition, line], all at one field."""
     simulator = GroupSimulator(group, sequences[0].frequency_mhz)
-    results = [_voxel_lines(simulator, sequence) for sequence in sequences]
+    proton = GroupSimulator(
+        SpinGroup(np.array([CENTRE_PPM]), np.zeros(1), np.zeros((1, 1)), 1.0), simulator.frequency_mhz
+    )
+    results = [_voxel_lines(simulator, proton, sequence) for sequence in sequences]
     return results[0][0], group.weight * np.array([amplitudes for _, amplitudes in results])
 
 
-def _voxel_lines(simulator: GroupSimulator, sequence: Sequence) -> tuple[Array, Array]:
+def _voxel_lines(simulator: GroupSimulator, proton: GroupSimulator, sequence: Sequence) -> tuple[Array, Array]:
     """Lines over the voxel, scaled so that an uncoupled, unedited proton gives 1.
 
     The grid spans the displaced slices of all the group's spins, so the carrier does not matter.
@@ -180,14 +192,9 @@ def _voxel_lines(simulator: GroupSimulator, sequence: Sequence) -> tuple[Array, 
     shaped = next((e for e in sequence.events if e.kind == "refocus" and e.shape), None)
     grid_hz = np.zeros(1)
     if shaped and shaped.shape:
-        half_span_hz = 0.7 * shaped.shape.time_bandwidth / shaped.duration_s + np.ptp(simulator.offsets_hz) / 2
+        half_span_hz = GRID_REACH * shaped.shape.time_bandwidth / shaped.duration_s + np.ptp(simulator.offsets_hz) / 2
         grid_hz = np.linspace(-half_span_hz, half_span_hz, GRID_POINTS)
     middle_hz = (simulator.offsets_hz.min() + simulator.offsets_hz.max()) / 2
     shifts_ppm, amplitudes = simulator.lines(sequence, grid_hz - middle_hz)
-    return shifts_ppm, amplitudes / _lone_proton(sequence, grid_hz)
-
-
-def _lone_proton(sequence: Sequence, grid_hz: Array) -> complex:
-    proton = SpinGroup(np.array([CENTRE_PPM]), np.zeros(1), np.zeros((1, 1)), 1.0)
     unedited = Sequence(sequence.frequency_mhz, sequence.echo_s, tuple(e for e in sequence.events if e.kind != "edit"))
-    return complex(GroupSimulator(proton, sequence.frequency_mhz).lines(unedited, grid_hz)[1].sum())
+    return shifts_ppm, amplitudes / proton.lines(unedited, grid_hz)[1].sum()
