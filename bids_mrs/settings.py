@@ -170,6 +170,9 @@ class Settings(_Strict):
         GROUP, None, "What parts scans into series: entities, columns, sequence, or none.", "NAME"
     )
     same_series: tuple[str, ...] = option(GROUP, (), "Labels that name one region or sequence, as in acc=dacc.", "A=B")
+    exclude_scans: Path | None = option(
+        GROUP, None, "A TSV file of scans to leave out, with the columns scan and reason.", "FILE"
+    )
     learn_macromolecules: bool = option(GROUP, False, "Write a macromolecule basis learnt from the cohort.")
 
     constants: Constants = option(FILE_ONLY, Constants(), "Replacements for the constants of water referencing.")

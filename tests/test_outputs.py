@@ -17,6 +17,8 @@ from bids_mrs.editing import HERCULES, MEGA_GABA, UNEDITED
 from bids_mrs.io.basis_files import read_basis_files
 from bids_mrs.io.metadata import load_scan
 from bids_mrs.io.names import sidecar_of
+from bids_mrs.records.fields import meanings
+from bids_mrs.records.quality import Record
 from bids_mrs.simulate.basis import make_basis
 from bids_mrs.simulate.sequences import build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES
@@ -185,3 +187,7 @@ def test_a_newer_format_is_refused(dataset, capsys):
     edit_json(output / "dataset_description.json", FormatVersion=99)
     assert quick(dataset).status == 2
     assert "newer bids-mrs" in capsys.readouterr().err
+
+
+def test_the_record_holds_just_the_declared_keys(processed):
+    assert json.loads(processed.read_text()).keys() == meanings(Record).keys()

@@ -52,13 +52,16 @@ def participant_level(root: Path, output: Path, settings: Settings, verbose: boo
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     # No refresh thread, as workers are forked.
     with Progress(*columns, console=console, auto_refresh=False, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Scans", total=None)
+        task = bar.add_task("Scans", visible=False)
 
-        def report(outcome: Outcome, total: int) -> None:
+        def report(outcome: Outcome | None, total: int) -> None:
+            if outcome is None:
+                bar.update(task, total=total, visible=True, refresh=True)
+                return
             console.print(f"{outcome.status:<7} {outcome.stem}{' (unchanged)' if outcome.unchanged else ''}")
             for text in outcome.messages if verbose or not outcome.unchanged else ():
                 console.print(f"        {text}")
-            bar.update(task, total=total, advance=1, refresh=True)
+            bar.update(task, advance=1, refresh=True)
 
         outcomes = run_participant_level(root, output, settings, report)
     counts = Counter(outcome.status for outcome in outcomes)

@@ -1,4 +1,4 @@
-"""The options, written out for the docs and for Boutiques. Run as `make generated`."""
+"""The options and the fields, written out for the docs and for Boutiques. Run as `make generated`."""
 
 import sys
 from itertools import groupby
@@ -9,6 +9,10 @@ from bids_mrs import __version__
 from bids_mrs.cli.app import build_parser
 from bids_mrs.cli.options import Option, options
 from bids_mrs.io.atomic import json_text, write_text
+from bids_mrs.records.fields import Meaning, meanings
+from bids_mrs.records.group_rows import Added, Measured, Result, ScanRow
+from bids_mrs.records.quality import Record
+from bids_mrs.records.rows import METABOLITE_COLUMNS, EventRow, Row, TransientRow, Window
 
 
 def options_page() -> str:
@@ -88,7 +92,30 @@ def boutiques_descriptor() -> str:
     )
 
 
-GENERATED = {"docs/options.md": options_page, "boutiques.json": boutiques_descriptor}
+def _field_table(fields: dict[str, Meaning]) -> list[str]:
+    rows = [f"| `{name}` | {one.description} | {one.units or ''} |" for name, one in fields.items()]
+    return ["| Name | Meaning | Units |", "|---|---|---|", *rows]
+
+
+def fields_page() -> str:
+    parts = {
+        "The metabolite table": {name: meanings(Row)[name] for name in METABOLITE_COLUMNS},
+        "The quality record": dict(
+            sorted(meanings(Record).items(), key=lambda item: item[0] not in ("Status", "Messages"))
+        ),
+        "Transients": meanings(TransientRow),
+        "Time courses": meanings(Window),
+        "Changes during events": meanings(EventRow),
+        "Added at the group level": meanings(Added) | meanings(ScanRow),
+        "Group statistics": meanings(Measured) | meanings(Result),
+    }
+    lines = ["# Columns and keys", "", "The fields of the [outputs](outputs.md). `make generated` writes this page."]
+    for title, fields in parts.items():
+        lines += ["", f"## {title}", "", *_field_table(fields)]
+    return "\n".join(lines) + "\n"
+
+
+GENERATED = {"docs/fields.md": fields_page, "docs/options.md": options_page, "boutiques.json": boutiques_descriptor}
 
 if __name__ == "__main__":
     for name, make in GENERATED.items():

@@ -11,7 +11,7 @@ from bids_mrs.io.study import StoredScan
 from bids_mrs.messages import Message
 from bids_mrs.records.fields import meanings
 from bids_mrs.records.group_rows import Protocol
-from bids_mrs.records.quality import Record
+from bids_mrs.records.quality import Record, parameter_in_words
 
 # These change the numbers, so a difference is worth a warning.
 CRITICAL = ("EchoTime", "RepetitionTime", "EditingPulseMs", "EditingLobesPpm", "VoxelSize", "WaterEchoTime")
@@ -48,11 +48,11 @@ def protocol_audit(study: Study, stored: list[StoredScan], site: str | None) -> 
                         _listed(some.participant_id),
                     )
                 )
-        if differing:
+        if listed := ", ".join(map(parameter_in_words, differing)):
             messages.append(
                 Message(
                     "protocol-differs",
-                    f"{series}: scans differ in {', '.join(differing)}. See group_protocol.tsv.",
+                    f"{series}: scans differ in {listed}. See group_protocol.tsv.",
                 )
             )
     if processed.series.nunique() > 1:
@@ -95,7 +95,7 @@ def _processing_differences(scans: pd.DataFrame, records: dict[str, Record]) -> 
 
 def uneven_exclusions(scans: pd.DataFrame, column: str) -> list[Message]:
     """Losing more scans from one group than another can bias a comparison."""
-    counts = pd.crosstab(scans[column], scans.status.isin(("fail", "error")))
+    counts = pd.crosstab(scans[column], scans.status.isin(("fail", "error", "excluded")))
     if min(counts.shape) < 2:
         return []
     shares = counts[True] / counts.sum(axis=1)

@@ -15,8 +15,10 @@ QUALITY_ALPHA = 0.005  # for each of seven figures
 FEWEST_TO_COMPARE = 4
 
 
-def exclusions(study: Study, design: Design, unprocessed: list[str]) -> tuple[pd.DataFrame, list[Message]]:
-    """`unprocessed` are the stems of the dataset's scans that have no results."""
+def exclusions(
+    study: Study, design: Design, unprocessed: list[str], excluded: dict[str, str]
+) -> tuple[pd.DataFrame, list[Message]]:
+    """`unprocessed` are the stems of the dataset's scans that have no results; `excluded` has the user's reasons."""
     scans, found, messages = study.scans, list[tuple[str, str, str, str]](), list[Message]()
 
     def add(code: str, stems: pd.Series | list[str], of: str, reason: str, level: Level = "warn") -> None:
@@ -26,6 +28,9 @@ def exclusions(study: Study, design: Design, unprocessed: list[str]) -> tuple[pd
         text = f"Left out of {of}, as {reason}: {', '.join(stems[:MOST_NAMED])}{more}."
         messages.extend([Message(code, text, level)] * bool(stems))
 
+    found += [
+        (stem.split("_")[0], stem, "everything", f"excluded by the user: {why}") for stem, why in excluded.items()
+    ]
     add("left-out-unprocessed", unprocessed, "everything", "never processed")
     add("left-out-error", scans.scan[scans.status == "error"], "everything", "processing ended in an error")
     add("left-out-failed", scans.scan[scans.status == "fail"], "the statistics", "quality control failed")

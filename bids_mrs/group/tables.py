@@ -163,18 +163,21 @@ def _group_normalised(long: pd.DataFrame, scans: pd.DataFrame, stored: list[Stor
 
 
 def flag_outliers(long: pd.DataFrame, site: str | None) -> pd.Series:
-    """By the median absolute deviation, within a site if it has enough scans."""
-    keys = [long.series, long.model, long.metabolite]
-    ratios = long.ratio_tcr.astype(float)
+    return flag_far(long.ratio_tcr, [long.series, long.model, long.metabolite], long[site] if site else None)
+
+
+def flag_far(values: pd.Series, keys: list[pd.Series], sites: pd.Series | None) -> pd.Series:
+    """By the median absolute deviation among those with the same keys; within a site if it has enough scans."""
+    values = values.astype(float)
 
     def scores(by: list[pd.Series]) -> pd.Series:
-        deviation = (ratios - ratios.groupby(by).transform("median")).abs()
+        deviation = (values - values.groupby(by).transform("median")).abs()
         spread = SD_PER_MAD * deviation.groupby(by).transform("median")
         return (deviation / spread.where(spread > 0)).where(
-            ratios.groupby(by).transform("count") >= FEWEST_FOR_OUTLIERS
+            values.groupby(by).transform("count") >= FEWEST_FOR_OUTLIERS
         )
 
-    found = scores([*keys, long[site].fillna("")]).fillna(scores(keys)) if site else scores(keys)
+    found = scores(keys) if sites is None else scores([*keys, sites.fillna("")]).fillna(scores(keys))
     return found > OUTLIER_SD
 
 

@@ -13,11 +13,13 @@ from bids_mrs.io.atomic import write_bytes, write_json, write_text
 from bids_mrs.io.metabolite_names import known_name, with_qualifiers_dropped
 from bids_mrs.io.names import is_nifti
 from bids_mrs.io.nifti_mrs import edit_dimension, mrs_bytes, read_mrs_file
+from bids_mrs.io.remembered import until_changed
 from bids_mrs.io.text import first_of, read_json, require_file, to_number
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array, Axes, Basis, StoredSignal
 
 BASIS_FORMAT_VERSION = 1
+LEAST_EXPORTED_SHARE = 0.04  # of a molecule's signal in the combination where that is largest
 EXPORT_LINEWIDTH_HZ = 1.5
 _PARTS = {part.lower(): part for s in ALL_SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {
     "diff": "diff"
@@ -67,6 +69,7 @@ def _labelled(label: str) -> tuple[str, str | None]:
     return known_name(name) or name[:40], part
 
 
+@until_changed
 def _read(file: Path) -> list[StoredSignal]:
     label = re.sub(r"\.(nii\.gz|\w+)$", "", file.name)
     suffix = file.suffix.lower()
@@ -113,8 +116,12 @@ def write_basis(folder: Path, fids: dict[str, Array], axes: Axes, scheme: Scheme
 def export_lcmodel(folder: Path, basis: Basis) -> None:
     """One .BASIS file for each combination. LCModel needs lines of some width."""
     decay = np.exp(-np.pi * EXPORT_LINEWIDTH_HZ * basis.axes.time_s)
+    sizes = {key: np.linalg.norm(fids * decay, axis=1) for key, fids in basis.signals.items()}
+    largest = np.max(list(sizes.values()), axis=0)
     for key, fids in basis.signals.items():
-        signals = dict(zip(basis.names, fids * decay, strict=True))
+        # LCModel scales each signal freely, so it gives huge amplitudes to water and to what editing cancels.
+        kept = (sizes[key] > LEAST_EXPORTED_SHARE * largest) & (np.array(basis.names) != "H2O")
+        signals = {name: fid * decay for name, fid, is_kept in zip(basis.names, fids, kept, strict=True) if is_kept}
         echo_ms, sequence = 1e3 * basis.provenance["EchoTime"], basis.provenance["Localisation"]
         write_text(
             folder / f"{key}.BASIS",

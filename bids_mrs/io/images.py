@@ -53,7 +53,7 @@ def read_volume(path: Path) -> Volume:
 
 def _values(image: Any, path: Path) -> Array:
     if path.suffix != ".gz":
-        return np.array(image.dataobj, np.float32)
+        return np.asarray(image.dataobj).astype(np.float32)
     with path.open("rb") as raw, unzipped(raw) as stream:
         return np.asarray(type(image).from_stream(stream).dataobj, np.float32)
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_mrs.io.remembered import until_changed
 from bids_mrs.io.text import NUMBER, read_text
 from bids_mrs.messages import InputError
 from bids_mrs.simulate.pulses import Shape, calibrate
@@ -13,6 +14,7 @@ from bids_mrs.spectrum import Array
 MOST_STEPS = 1024
 
 
+@until_changed
 def read_pulse(path: Path) -> Shape:
     text = read_text(path)
     rows = [NUMBER.findall(line.split(";")[0]) for line in text.split("\n") if re.match(r"\s*[-+.\d]", line)]

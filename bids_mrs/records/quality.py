@@ -1,5 +1,6 @@
 """A scan's quality record, as its `_qc.json` holds it."""
 
+import re
 from typing import Annotated, Any, TypedDict
 
 from bids_mrs.records.fields import Meaning, used_in
@@ -97,3 +98,17 @@ class Record(Figures, Repairs, total=False):
 
 
 QUALITY_FIGURES = used_in(Record, IN_GROUP)
+PARAMETERS = {
+    "EditingLobesPpm": "editing pulse frequencies (ppm)",
+    "EditingPulseMs": "editing pulse duration (ms)",
+    "ManufacturersModelName": "scanner model",
+    "EchoTime": "echo time (s)",
+    "RepetitionTime": "repetition time (s)",
+    "WaterEchoTime": "water's echo time (s)",
+    "VoxelSize": "voxel size (mm)",
+}
+
+
+def parameter_in_words(key: str) -> str:
+    """Of a key of `Acquisition`."""
+    return PARAMETERS.get(key) or re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key).lower()

@@ -1,7 +1,7 @@
 """Rendering templates. All text is escaped unless it is marked as our own markup."""
 
 from functools import cache
-from math import isfinite
+from math import floor, isfinite, log10
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,20 @@ def shown(value: Any) -> str:
     return "n/a" if value is None else str(value)
 
 
+def like(value: float, error: float) -> str:
+    """To the second digit of its error."""
+    if not (isfinite(value) and isfinite(error) and error > 0):
+        return shown(value)
+    return f"{value:.{min(max(1 - floor(log10(error)), 0), 6)}f}".replace("-", "−")
+
+
 @cache
 def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("bids_mrs.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters["shown"] = shown
+    environment.filters |= {"shown": shown, "like": like}
+    environment.tests["finite"] = lambda value: isinstance(value, float) and isfinite(value)
     return environment
 
 

@@ -43,7 +43,7 @@ def transient_image(fids: Array, axes: Axes, conditions: Array) -> str:
 def planes(volume: Volume, centre_mm: Array) -> list[Array]:
     """The points, in mm, of three views through `centre_mm` that each frame the whole image."""
     middle = transform(volume.affine, (np.array(volume.data.shape) - 1) / 2)
-    steps = np.linspace(-0.45, 0.45, PIXELS) * np.max(np.array(volume.data.shape) * volume.spacing_mm)
+    steps = np.linspace(-0.48, 0.48, PIXELS) * np.max(np.array(volume.data.shape) * volume.spacing_mm)
     views = []
     for right, down in np.array(list(VIEWS.values())):
         origin = np.where(right + down != 0, middle, centre_mm)

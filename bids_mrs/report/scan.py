@@ -5,28 +5,21 @@ from markupsafe import Markup
 
 from bids_mrs.anatomy.tissue import TissueMaps
 from bids_mrs.anatomy.volume import Volume
-from bids_mrs.fit.estimates import Curves, Fit
+from bids_mrs.editing import Scheme
+from bids_mrs.fit.estimates import Fit
 from bids_mrs.preprocess.pipeline import Preprocessed
-from bids_mrs.records.rows import Row, WindowRow
+from bids_mrs.records.fields import Meaning, meanings, used_in
+from bids_mrs.records.rows import IN_REPORT, Row, WindowRow
+from bids_mrs.report import words
 from bids_mrs.report.pages import render
 from bids_mrs.report.pictures import TRANSIENT_BAND_PPM, transient_image, voxel_overlay
-from bids_mrs.report.svg import BLUE, GREY, INK, RED, Series, chart, colour_of
+from bids_mrs.report.spectra import EDITED_VIEWS_PPM, component_chart, fit_chart
+from bids_mrs.report.svg import BLUE, GREY, INK, Series, chart, colour_of
 from bids_mrs.spectrum import Array
 
-TABLE_COLUMNS = (
-    "ratio_tcr",
-    "ratio_tcr_se",
-    "crlb_percent",
-    "fit_error_percent",
-    "area_ratio_cr",
-    "water_scaled",
-    "molal",
-    "molal_se",
-    "reliable",
-    "water_reliable",
-)
-HEADLINE = ("GABA+", "GABA", "GSH", "Lac", "Glx", "Glu", "Gln", "tNAA", "tCho", "tCr", "Ins")
-MOST_COMPONENTS = 14
+USUAL = ("Glx", "tNAA", "tCho", "Ins", "tCr")
+UNEXPECTED_SHOWN = ("2HG", "EtOH", "bHB", "Ace")  # if they were fitted at all, that is news
+Z_95 = 1.96
 
 
 def scan_figures(
@@ -38,26 +31,53 @@ def scan_figures(
     maps: TissueMaps | None,
     voxel: Array | None,
 ) -> str:
-    background = t1w or (maps and maps["GM"])
+    background, scheme = t1w or (maps and maps["GM"]), prepared.layout.scheme
     axes, conditions = prepared.spectra.axes, prepared.layout.conditions
-    several = len(conditions) > len(prepared.layout.scheme.conditions)
+    several = len(conditions) > len(scheme.conditions)
     stages = {"Before alignment": prepared.unaligned, "After alignment": prepared.aligned} if several else {}
-    curves = fits["lcm"].curves if "lcm" in fits else []
-    rows = sorted(rows, key=lambda r: (r["model"], (*HEADLINE, r["metabolite"]).index(r["metabolite"])))
+    curves = {words.combination(one.title): one for one in fits["lcm"].curves} if "lcm" in fits else {}
+    foremost = list(dict.fromkeys([*scheme.targets, *UNEXPECTED_SHOWN, *USUAL]))
+    rows = sorted(rows, key=lambda row: (row["model"], [*foremost, row["metabolite"]].index(row["metabolite"])))
+    models = list(dict.fromkeys(row["model"] for row in rows))
     return render(
         "scan.html",
+        answer=[row for row in rows if row["model"] == models[0] and row["metabolite"] in foremost],
+        targets=scheme.targets,
+        water=next((name for name in ("molal", "water_scaled") if _has_values(rows, name)), None),
+        z=Z_95,
+        edited=_edited_fits(fits, scheme),
         overlay=voxel_overlay(background, maps, voxel) if background and voxel is not None else None,
         has_maps=bool(maps),
         transients={title: transient_image(fids, axes, conditions) for title, fids in stages.items()},
         band=TRANSIENT_BAND_PPM,
-        conditions=prepared.layout.scheme.conditions,
+        conditions=scheme.conditions,
         drift=_drift_charts(prepared) if several else [],
-        combinations=[(one.title, fit_chart(one, (640, 380)), _component_chart(one)) for one in curves],
-        peaks=[(one.title, fit_chart(one, (380, 250))) for one in fits["peaks"].curves],
-        timecourse=_timecourse_charts(timecourse),
-        columns=[name for name in TABLE_COLUMNS if any(np.isfinite(np.array(row.get(name), float)) for row in rows)],
-        rows=rows,
+        fits=[(title, fit_chart(one, (640, 380), title), component_chart(one, title)) for title, one in curves.items()],
+        peaks=[(one.title, fit_chart(one, (380, 250), one.title)) for one in fits["peaks"].curves],
+        timecourse=_timecourse_charts(timecourse, foremost),
+        tables=[_table(model, [row for row in rows if row["model"] == model]) for model in models],
     )
+
+
+def _has_values(rows: list[Row], column: str) -> bool:
+    return bool(np.isfinite(np.array([row.get(column) for row in rows], float)).any())
+
+
+def _table(model: str, rows: list[Row]) -> tuple[str, dict[str, Meaning], list[Row]]:
+    columns = {name: meanings(Row)[name] for name in used_in(Row, IN_REPORT) if _has_values(rows, name)}
+    return words.MODELS[model], columns, rows
+
+
+def _edited_fits(fits: dict[str, Fit], scheme: Scheme) -> list[tuple[str, Markup]]:
+    """The one or two fits that the answer rests on."""
+    by_key = {one.title: one for one in fits["lcm"].curves} if "lcm" in fits else {}
+    keys = [key for key in dict.fromkeys(scheme.targets.values()) if key in by_key][:2] or list(by_key)[-1:]
+    chosen = [(words.combination(key), by_key[key]) for key in keys]
+    if not chosen:
+        edited = [one for one in fits["peaks"].curves if any(name in one.title for name in scheme.targets)]
+        chosen = [(one.title, one) for one in edited[:2] or fits["peaks"].curves[:1]]
+    size = (600, 420 // len(chosen) + 20)
+    return [(title, fit_chart(one, size, title, EDITED_VIEWS_PPM.get(one.title))) for title, one in chosen]
 
 
 def _drift_charts(prepared: Preprocessed) -> list[Markup]:
@@ -78,67 +98,18 @@ def _drift_charts(prepared: Preprocessed) -> list[Markup]:
     return charts
 
 
-def _visible_range(curves: Curves) -> tuple[float, float]:
-    """In a difference, NAA is cut off so that the edited signals can be seen."""
-    low, high = float(curves.data.min()), float(curves.data.max())
-    return (max(low, -1.2 * high) if curves.title.startswith("diff") and high > 0 else low), high
-
-
-def fit_chart(curves: Curves, size: tuple[int, int]) -> Markup:
-    low, high = _visible_range(curves)
-    residual = curves.data - curves.model
-    lift = high + 0.04 * (high - low) - residual.min()
-    series = [
-        Series(curves.ppm, curves.data, INK, "data"),
-        Series(curves.ppm, curves.model, RED, "fit"),
-        Series(curves.ppm, curves.baseline, BLUE, "baseline"),
-        Series(curves.ppm, residual + lift, GREY, "residual"),
-    ]
-    return chart(
-        series,
-        "ppm",
-        None,
-        size,
-        (min(low, float(curves.baseline.min())) - 0.04 * (high - low), lift + residual.max()),
-    )
-
-
-def _component_chart(curves: Curves) -> Markup:
-    low, high = _visible_range(curves)
-    gap = 0.22 * (high - low)
-    largest = sorted(curves.components.items(), key=lambda item: -np.abs(item[1]).max())[:MOST_COMPONENTS]
-    series = [
-        Series(curves.ppm, np.clip(part, -2 * gap, 2 * gap) - index * gap, colour_of(index), tag=name)
-        for index, (name, part) in enumerate(largest)
-    ]
-    return chart(series or [Series(curves.ppm, curves.baseline)], "ppm", None, (420, 380))
-
-
-def _timecourse_charts(rows: list[WindowRow]) -> list[tuple[str, Markup]]:
+def _timecourse_charts(rows: list[WindowRow], foremost: list[str]) -> list[tuple[str, Markup]]:
     """The foremost metabolite, with its 95% interval."""
-    name = next((name for name in HEADLINE if any(row["metabolite"] == name for row in rows)), None)
+    name = next((name for name in foremost if any(row["metabolite"] == name for row in rows)), None)
     rows = [row for row in rows if row["metabolite"] == name and row["model"] == rows[0]["model"]]
     charts = []
     for analysis in dict.fromkeys(row["analysis"] for row in rows):
         own = [row for row in rows if row["analysis"] == analysis]
-        ratio, error = (np.array([row[key] for row in own]) for key in ("ratio_tcr", "ratio_tcr_se"))
+        ratio, error = np.array([(row["ratio_tcr"], row["ratio_tcr_se"]) for row in own]).T
         x = np.arange(len(own)) + (analysis != "events")
-        bars = [
-            Series(np.full(2, at), mid + np.array([-1.96, 1.96]) * se, GREY)
-            for at, mid, se in zip(x, ratio, error, strict=True)
-        ]
+        ends = ratio[:, None] + Z_95 * np.outer(error, [-1, 1])
+        series = [Series(np.full(2, at), pair, GREY) for at, pair in zip(x, ends, strict=True)]
+        series.append(Series(x, ratio, BLUE, style="dots"))
         categories = [row["window"] for row in own] if analysis == "events" else None
-        charts.append(
-            (
-                analysis,
-                chart(
-                    [*bars, Series(x, ratio, BLUE, style="dots")],
-                    "Window",
-                    f"{name} / tCr",
-                    (380, 250),
-                    None,
-                    categories,
-                ),
-            )
-        )
+        charts.append((analysis, chart(series, "Window", f"{name} / tCr", (380, 250), None, categories)))
     return charts

@@ -5,7 +5,9 @@ from typing import Any
 from markupsafe import Markup
 
 from bids_mrs.quality.verdict import CHECKS, level_of
-from bids_mrs.report.methods import Record, checklist, methods_paragraph
+from bids_mrs.records.quality import Record
+from bids_mrs.report import words
+from bids_mrs.report.methods import checklist, methods_paragraph
 from bids_mrs.report.pages import render
 
 
@@ -15,7 +17,7 @@ def subject_report(participant: str, scans: list[tuple[str, Record, str]]) -> st
 
 
 def _section(stem: str, record: Record, figures: str) -> dict[str, Any]:
-    section = {"stem": stem, "record": record, "figures": Markup(figures)}
+    section = {"stem": stem, "record": record, "figures": Markup(figures), "verdict": words.VERDICTS[record["Status"]]}
     if record["Status"] == "error":
         return section
     limits = record["Settings"]["limits"]
@@ -26,6 +28,7 @@ def _section(stem: str, record: Record, figures: str) -> dict[str, Any]:
     ]
     excluded = int(record["Status"] == "fail")
     return section | {
+        "scanned": words.acquisition(record),
         "checks": checks,
         "methods": methods_paragraph([record]),
         "checklist": checklist([record], excluded),

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_mrs.editing import scheme_named
-from bids_mrs.fit.learning import learn_macromolecules
 from bids_mrs.group.audit import lookalike_labels, protocol_audit, uneven_exclusions
 from bids_mrs.group.design import Design, find_design
 from bids_mrs.group.exclusions import exclusions, quality_differences
@@ -18,9 +16,9 @@ from bids_mrs.group.harmonise import harmonise, variance_table
 from bids_mrs.group.placement import place_in_series
 from bids_mrs.group.statistics import statistics_table
 from bids_mrs.group.summaries import duration_table, summary_table
-from bids_mrs.group.tables import Study, build_study, flag_outliers, none_for_missing, wide_table
-from bids_mrs.io.basis_files import write_basis
+from bids_mrs.group.tables import build_study, flag_outliers, none_for_missing, wide_table
 from bids_mrs.io.derivatives import FORMAT_VERSION, SOFTWARE, Bundle
+from bids_mrs.io.excluded_scans import read_excluded
 from bids_mrs.io.images import read_volume
 from bids_mrs.io.names import bids_uri, entities_of, stem_of
 from bids_mrs.io.participants import Traits, acquisition_times, read_participants, read_sessions, traits_in_session
@@ -30,12 +28,12 @@ from bids_mrs.records.fields import meanings
 from bids_mrs.records.group_rows import EVERY_COLUMN, GROUP_COLUMNS, ScanRow
 from bids_mrs.records.quality import QUALITY_FIGURES
 from bids_mrs.records.rows import EVENT_COLUMNS, METABOLITE_COLUMNS, TIMECOURSE_COLUMNS
+from bids_mrs.runs.learning import learn_from_cohort
 from bids_mrs.runs.participant import check_folders
 from bids_mrs.settings import Settings
-from bids_mrs.spectrum import Array, resample
+from bids_mrs.spectrum import Array
 
 MOST_REGISTRATIONS = 12  # the first release placed only the voxels of images that it had segmented
-FEWEST_TO_LEARN_FROM = 3
 OPTIONAL_OUTPUTS = (
     "group_report.html",
     *(
@@ -56,16 +54,24 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     later = [Path(name) for scan in stored for name in scan.record.get("Sources", ())[1:] if "_svs." in name]
     joined = set(map(stem_of, later))
     stored = [scan for scan in stored if scan.stem not in joined]
-    study = build_study(stored, _traits(root, stored, messages), settings)
+    unprocessed, traits = _unprocessed(root, stored, settings), _traits(root, stored, messages)
+    excluded = _excluded(stored, settings, messages)
+    lost = pd.DataFrame(
+        [own | {"status": "excluded"} for scan, own in zip(stored, traits, strict=True) if scan.stem in excluded]
+    )
+    traits = [own for scan, own in zip(stored, traits, strict=True) if scan.stem not in excluded]
+    stored = [scan for scan in stored if scan.stem not in excluded]
+    study = build_study(stored, traits, settings)
     design = find_design(study, settings)
     site, group = design.site, design.groups
 
     tables = {}
     tables["protocol"], audit_messages = protocol_audit(study, stored, site)
-    tables["exclusions"], left_out = exclusions(study, design, _unprocessed(root, stored, settings))
+    tables["exclusions"], left_out = exclusions(study, design, unprocessed, excluded)
     messages += [*study.messages, *design.messages, *audit_messages, *left_out]
     for column in filter(None, (group, site)):
-        messages += uneven_exclusions(study.scans, column) + lookalike_labels(study.scans, column)
+        messages += uneven_exclusions(pd.concat([study.scans, lost], ignore_index=True), column)
+        messages += lookalike_labels(study.scans, column)
     messages += quality_differences(study, group) if group else []
     voxels = _template_voxels(root, stored)
     messages += place_in_series(study.scans, voxels)
@@ -88,19 +94,22 @@ def run_group_level(root: Path, output: Path, settings: Settings) -> list[Messag
     scheme, *others = meanings(ScanRow)
     tables["qc"] = study.scans[[*study.identity, "series", "status", scheme, *QUALITY_FIGURES, *others, *study.traits]]
     if settings.learn_macromolecules:
-        messages += _learn(study, stored, output)
+        messages += learn_from_cohort(study, stored, output)
 
     columns = {"SiteColumn": site, "GroupColumn": design.group, "Covariates": design.covariates}
     bundle = _bundle(output, tables, stored, columns | {"Formula": settings.formula}, messages)
     if not settings.no_reports:
         from bids_mrs.report.group import group_report
 
-        report = group_report(study, stored, tables, voxels, columns | {"GroupColumn": group}, messages)
-        bundle.add(output / "group_report.html", report)
+        page, figures = group_report(study, stored, tables, voxels, design, messages, excluded)
+        bundle.add(output / "group_report.html", page)
+        for name, figure in figures.items():
+            bundle.add(output / "figures" / name, figure)
     bundle.write()
-    for name in OPTIONAL_OUTPUTS:  # those of an earlier run would contradict this one
-        if output / name not in bundle.files:
-            (output / name).unlink(missing_ok=True)
+    # What an earlier run left would contradict this one.
+    for path in [*(output / name for name in OPTIONAL_OUTPUTS), *output.glob("figures/group_*.svg")]:
+        if path not in bundle.files:
+            path.unlink(missing_ok=True)
     return messages
 
 
@@ -122,6 +131,18 @@ def _traits(root: Path, stored: list[StoredScan], messages: list[Message]) -> li
         acquired = times(participant, scan.entities["session_id"]).get(scan.stem)
         traits.append(traits_in_session(own, session) | ({"acq_time": acquired} if acquired else {}))
     return traits
+
+
+def _excluded(stored: list[StoredScan], settings: Settings, messages: list[Message]) -> dict[str, str]:
+    if settings.exclude_scans is None:
+        return {}
+    excluded, unmatched = read_excluded(settings.exclude_scans, [scan.stem for scan in stored])
+    if not any(scan.rows for scan in stored if scan.stem not in excluded):
+        raise InputError(f"{settings.exclude_scans} excludes every processed scan. Remove some of its rows.")
+    if unmatched:
+        text = f"{settings.exclude_scans.name} names {', '.join(unmatched)}, which matches no scan. Check the spelling."
+        messages.append(Message("exclusion-unmatched", text))
+    return excluded
 
 
 def _unprocessed(root: Path, stored: list[StoredScan], settings: Settings) -> list[str]:
@@ -182,34 +203,6 @@ def _meaning(column: str, known: dict[str, Any]) -> dict[str, Any]:
     if wide and wide[3] in known:
         return known[wide[3]] | {"Description": f"{wide[1]} by the {wide[2]} model. {known[wide[3]]['Description']}"}
     return known.get(column, {"Description": "As in the dataset's file names, participants.tsv or sessions.tsv."})
-
-
-def _learn(study: Study, stored: list[StoredScan], output: Path) -> list[Message]:
-    """A macromolecule basis for each GABA-edited series, which --basis can take."""
-    messages = []
-    for series, scans in study.scans[study.scans.status.isin(("pass", "warn"))].groupby("series"):
-        members = [stored[index] for index in scans.index]
-        backgrounds = [found for scan in members if (found := scan.spectrum("background"))]
-        if len(backgrounds) < FEWEST_TO_LEARN_FROM:
-            text = (
-                f"{series}: learning macromolecules needs {FEWEST_TO_LEARN_FROM} GABA+-edited scans with the lcm model."
-            )
-            messages.append(Message("not-learnt", text, "warn" if backgrounds else "info"))
-            continue
-        axes, scheme = backgrounds[0][1], scheme_named(members[0].record["SchemeName"])
-        mean = np.mean([resample(fid, own, axes) for fid, own in backgrounds], axis=0)
-        learnt = learn_macromolecules(mean, axes, float(scans.LinewidthHz.median()))
-        folder = output / "group_macromolecules" / "-".join(re.findall(r"[a-z0-9]+", str(series).lower()))
-        fids = {name: np.outer(scheme.combinations["diffGABA"], fid) for name, fid in learnt.items()}
-        write_basis(folder, fids, axes, scheme, {"Source": "learnt", "Series": series, "Scans": len(backgrounds)})
-        messages.append(
-            Message(
-                "learnt",
-                f"{series}: use the learnt macromolecules with --basis {folder.relative_to(output)}",
-                "info",
-            )
-        )
-    return messages
 
 
 def _template_voxels(root: Path, stored: list[StoredScan]) -> dict[str, Array]:

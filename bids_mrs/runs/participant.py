@@ -20,8 +20,8 @@ from bids_mrs.simulate.spins import spin_groups
 
 log = logging.getLogger("bids_mrs")
 
-# Called with each outcome and the number of scans in the run.
-Progress = Callable[[Outcome, int], None]
+# Called with the number of scans in the run: first with no outcome, and then with each.
+Progress = Callable[[Outcome | None, int], None]
 
 
 def check_folders(root: Path, output: Path) -> tuple[Path, Path]:
@@ -47,6 +47,8 @@ def run_participant_level(
             f"{root} has no single-voxel 1H scan (sub-*/[ses-*/]mrs/*_svs.nii[.gz]) that the options select."
         )
     prepare_output(output, root)
+    if progress:
+        progress(None, len(jobs))
     remaining = Counter(job.subject.label for job in jobs)
     outcomes = []
     for job, outcome in run_jobs(jobs, settings):
