@@ -96,7 +96,8 @@ def test_a_spectrum_zooms_and_shows_its_shift(demo, visit):
         """Its shift by the readout, and how far below the chart's top it ends."""
         x, y = figure.locator("path.line").first.evaluate(
             """path => {
-              const at = n => path.getPointAtLength(n * path.getTotalLength() / 1500).matrixTransform(path.getScreenCTM());
+              const step = path.getTotalLength() / 1500;
+              const at = n => path.getPointAtLength(n * step).matrixTransform(path.getScreenCTM());
               const box = path.closest("svg.spectrum").getBoundingClientRect();
               const seen = [...Array(1500).keys()].map(at).filter(p => p.x > box.left + 12 && p.x < box.right - 12);
               const top = seen.reduce((a, b) => a.y < b.y ? a : b);

@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.datasets import write_fids
 from bids_mrs.cli import tools
+from bids_mrs.io.lcmodel import read_basis
 from bids_mrs.io.nifti_mrs import read_mrs_file
 from bids_mrs.spectrum import Axes, resample, rotation
 from tests.helpers import MRS, Run, read_tsv, run
@@ -32,6 +33,9 @@ def test_basis_tool(basis):
     assert len(list(basis.glob("*.nii.gz"))) == 21
     sweep = read_tsv(basis / "te_sweep.tsv").query("metabolite == 'GABA'").set_index("echo_time_ms")
     assert sweep.efficiency.idxmax() == 68
+    exported = {key: set(read_basis(basis / "lcmodel" / f"{key}.BASIS")[0]) for key in ("sum", "diffGABA")}
+    assert {"Cr", "PCh", "GABA"} <= exported["sum"] and "H2O" not in exported["sum"]
+    assert {"GABA", "Glu", "NAA"} <= exported["diffGABA"] and not {"Cr", "PCr", "H2O"} & exported["diffGABA"]
     assert (basis / "basis.png").read_bytes()[1:4] == b"PNG"
 
 

@@ -15,6 +15,7 @@ from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.messages import EVERYTHING, InputError, Level, Message
 from bids_mrs.pipeline.molecules import UNEXPECTED
 from bids_mrs.preprocess.pipeline import Preprocessed
+from bids_mrs.records.quality import parameter_in_words
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
 from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
@@ -156,7 +157,9 @@ def _simulated_or_given(acquisition: Acquisition, prepared: Preprocessed, settin
     if settings.basis is None:
         basis = simulate()
         assumed = basis.provenance["Assumed"]
-        text = f"The metadata do not give these, so defaults were assumed: {', '.join(assumed)}."
+        text = (
+            f"The metadata do not give these, so defaults were assumed: {', '.join(map(parameter_in_words, assumed))}."
+        )
         return Modelling(basis, model, [Message("sequence-assumed", text, "info")] if assumed else [])
     basis, messages = adapt_basis(read_basis_files(settings.basis), scheme, axes, settings.basis.name)
     if all(map(is_macromolecule, basis.names)):

@@ -110,5 +110,5 @@ PARAMETERS = {
 
 
 def parameter_in_words(key: str) -> str:
-    """Of a key of `Acquisition`."""
-    return PARAMETERS.get(key) or re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key).lower()
+    """Of a key of `Acquisition`, or of a basis's provenance."""
+    return PARAMETERS.get(key) or re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(Ms|Hz|Ppm)$", "", key)).lower()

@@ -28,7 +28,6 @@ from bids_mrs.spectrum import Array
 
 PLOTTED_FIGURES = (*used_in(Figures, BY_SITE), "GM")
 ALSO_SHOWN = ("Glx", "tNAA", "tCho", "Ins")
-PREFIXES = r"\bgroup: |\bses-"  # the levels' own names say as much
 MOST_FIRST_ROWS = 12  # what a first screen holds
 
 Table = tuple[list[str], list[list[Any]]]
@@ -183,9 +182,7 @@ def _effects(tests: pd.DataFrame, design: Design, series: str) -> list[dict[str,
     tests = tests[(tests.test == MODEL) & ~tests.term.isin(nuisance - {"session"}) & (tests.estimate != 0)]
     per_unit = tests.percent / tests.estimate
     tests = tests.assign(low=tests.ci_low * per_unit, high=tests.ci_high * per_unit, series=series)
-    tests = tests.assign(
-        measure=tests.measure.map(HEADINGS), contrast=tests.contrast.astype(str).str.replace(PREFIXES, "", regex=True)
-    )
+    tests = tests.assign(measure=tests.measure.map(HEADINGS), contrast=tests.contrast.map(words.contrast))
     return tests.dropna(subset=["low", "high"]).to_dict("records")
 
 

@@ -4,9 +4,10 @@ import numpy as np
 from markupsafe import Markup
 
 from bids_mrs.fit.estimates import Curves
-from bids_mrs.report.svg import BLUE, GREY, INK, RED, Series, Span, colour_of, spectrum_chart
+from bids_mrs.report.svg import BLUE, GREY, INK, PALETTE, RED, Series, Span, colour_of, spectrum_chart
 
 MOST_COMPONENTS = 14
+SPACING = 0.8  # between components, of the height that one may have
 GAP_SHARE = 0.04  # of the spectrum's height, between it and the residual
 # Where each difference shows its target, clear of any much taller peak. The reader can widen the view.
 EDITED_VIEWS_PPM = {"diffGABA": (2.2, 4.1), "diffGSH": (2.2, 3.6)}
@@ -35,5 +36,12 @@ def component_chart(curves: Curves, title: str) -> Markup:
     for index, ((name, part), height) in enumerate(zip(largest, heights, strict=True)):
         divisor = int(np.ceil(height / room - 1e-9))
         tag = f"{name} ÷{divisor}" if divisor > 1 else name
-        series.append(Series(curves.ppm, part / divisor - 0.8 * room * index, colour_of(index % 8), tag=tag))
+        series.append(
+            Series(
+                curves.ppm,
+                (part - np.median(part)) / divisor - SPACING * room * index,
+                colour_of(index % len(PALETTE)),
+                tag=tag,
+            )
+        )
     return spectrum_chart(series or [Series(curves.ppm, curves.baseline)], (420, 380), f"{title}: components")

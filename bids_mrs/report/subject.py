@@ -10,10 +10,12 @@ from bids_mrs.report import words
 from bids_mrs.report.methods import checklist, methods_paragraph
 from bids_mrs.report.pages import render
 
+REPAIRS = ("artefact-removed", "gain-unequal")  # no cause for a warning, but the reader should know at once
+
 
 def subject_report(participant: str, scans: list[tuple[str, Record, str]]) -> str:
     """`scans` holds each scan's stem, its quality record, and the HTML of its figures."""
-    return render("subject.html", title=participant, scans=[_section(*scan) for scan in scans])
+    return render("subject.html", title=participant, repairs=REPAIRS, scans=[_section(*scan) for scan in scans])
 
 
 def _section(stem: str, record: Record, figures: str) -> dict[str, Any]:

@@ -36,6 +36,12 @@ def series(name: str, scheme_name: str) -> str:
     return re.sub(rf"(^|, ){re.escape(scheme_name)} ", lambda found: f"{found[1]}{experiment(scheme_name)}, ", name)
 
 
+def contrast(text: str) -> str:
+    """The levels' own names say that they are groups or sessions."""
+    parts = re.sub(r"\bgroup: |\bsession_id: |\bses-", "", text).split(" × ")
+    return parts[0] if len(parts) == 1 else " × ".join(f"({part})" for part in parts)
+
+
 def _cycle(order: str) -> str:
     """`ON,OFF,ON,OFF,…` is one cycle, repeated."""
     steps = order.removesuffix(",…").removesuffix(",...").split(",")
