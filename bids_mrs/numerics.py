@@ -13,6 +13,11 @@ POWER_ITERATIONS = 3
 CLEAR_OF_WATER_PPM = 0.6
 FLAT_SHARE = 0.75  # of the band, within which a receiver's filter passes all the noise
 SD_PER_MAD = 1.4826  # of a normal distribution
+NOISE_TRANSIENTS = 16  # enough to know the noise within about 1%
+FEWEST_NOISE_POINTS = 16
+NEAR_WATER_SHARE = 0.2  # of a narrow band
+WATER_TAIL_POWERS = np.arange(1, 5)  # of 1 / distance from water
+NEGLIGIBLE_STRENGTH = 1e-5
 
 
 def noise_bins(fids: Array, axes: Axes) -> Array:
@@ -26,16 +31,20 @@ def noise_bins(fids: Array, axes: Axes) -> Array:
 
 @lru_cache(maxsize=32)
 def _noise_window(axes: Axes) -> tuple[Array, Array]:
-    tail = axes.resized(max(axes.points // 4, 16))
+    tail = axes.resized(max(axes.points // 4, FEWEST_NOISE_POINTS))
     window = np.hanning(tail.points + 2)[1:-1]
     distance_ppm = np.abs(tail.ppm - CENTRE_PPM)
-    near_ppm = min(CLEAR_OF_WATER_PPM, 0.2 * distance_ppm.max())
+    near_ppm = min(CLEAR_OF_WATER_PPM, NEAR_WATER_SHARE * distance_ppm.max())
     return window / np.linalg.norm(window), (distance_ppm > near_ppm) & (distance_ppm < FLAT_SHARE * distance_ppm.max())
 
 
 def noise_sd(fids: Array, axes: Axes) -> float:
     """The SD of the real part of the noise in one time point. The median ignores any lines still ringing."""
     return float(np.sqrt(np.median(np.abs(noise_bins(fids, axes)) ** 2) / (2 * np.log(2))))
+
+
+def transient_noise(fids: Array, axes: Axes) -> float:
+    return noise_sd(fids[:NOISE_TRANSIENTS], axes)
 
 
 def robust_sd(values: Array) -> float:
@@ -64,9 +73,9 @@ def cubic_splines(x: Array, spacing: float) -> Array:
 def smooth_basis(axes: Axes, low_ppm: float, high_ppm: float, spacing_ppm: float) -> Array:
     """Orthonormal columns that span a smooth baseline and the tail of residual water within a band."""
     ppm = axes.ppm[axes.band(low_ppm, high_ppm)]
-    tails = (0.5 / (CENTRE_PPM - ppm))[:, None] ** np.arange(1, 5)
+    tails = (0.5 / (CENTRE_PPM - ppm))[:, None] ** WATER_TAIL_POWERS
     vectors, strengths, _ = np.linalg.svd(np.hstack([cubic_splines(ppm, spacing_ppm), tails]), full_matrices=False)
-    return vectors[:, strengths > 1e-5 * strengths[0]][:, : len(ppm) // 3]
+    return vectors[:, strengths > NEGLIGIBLE_STRENGTH * strengths[0]][:, : len(ppm) // 3]
 
 
 def without(basis: Array, spectra: Array) -> Array:

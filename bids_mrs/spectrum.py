@@ -25,6 +25,11 @@ NAA_PPM, CREATINE_PPM, CHOLINE_PPM = 2.008, 3.027, 3.21
 SIGNAL_LASTS_S = 0.35  # in the brain at 3 T
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
 GAUSSIAN = np.pi**2 / (4 * np.log(2))  # exp(−GAUSSIAN · w² t²) is w Hz wide
+CREATINE_CH2_PPM = 3.92
+MIDDLE_PPM = 2.7  # of the metabolite band
+LEAST_WIDTH_SCALE = 0.75  # below 3 T, T2 keeps lines from narrowing further
+BROAD_FIELD_POWER = 0.6  # macromolecule peaks are partly multiplets, and so widen more slowly than the field
+VOIGT_SHARE = 0.6  # equal Lorentzian and Gaussian widths of this share add up to about the whole
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class Axes:
     @property
     def width_scale(self) -> float:
         """How much wider, in Hz, lines are in vivo than at 3 T."""
-        return max(self.frequency_mhz / MHZ_AT_3T, 0.75)
+        return max(self.frequency_mhz / MHZ_AT_3T, LEAST_WIDTH_SCALE)
 
     @property
     def signal_window(self) -> Array:
@@ -139,8 +144,12 @@ def resample(fids: Array, own: Axes, axes: Axes) -> Array:
     from scipy.interpolate import make_interp_spline
 
     time_s = axes.time_s * axes.frequency_mhz / own.frequency_mhz
-    slow = make_interp_spline(own.time_s, remove_offsets(fids, own, own.offset_hz(2.7)), k=5, axis=-1)
-    return slow(np.minimum(time_s, own.time_s[-1])) * (time_s <= own.duration_s) * rotation(axes.offset_hz(2.7), axes)
+    slow = make_interp_spline(own.time_s, remove_offsets(fids, own, own.offset_hz(MIDDLE_PPM)), k=5, axis=-1)
+    return (
+        slow(np.minimum(time_s, own.time_s[-1]))
+        * (time_s <= own.duration_s)
+        * rotation(axes.offset_hz(MIDDLE_PPM), axes)
+    )
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,8 @@ SMOOTH_MM = 15.0  # an SD; about the resolution of N4's third level
 DAMPING = 0.3  # slows the field where there is little brain to judge it by
 BINS = 100
 BLUR_FWHM, WIENER_NOISE = 0.15, 0.01  # N4's defaults
+HISTOGRAM_QUANTILES = (0.001, 0.999)
+MOST_HALVINGS = 60  # smaller numbers would be slow, and change nothing
 
 
 def first_field(image: Volume, mask: Array, priors: Array) -> Array:
@@ -60,9 +62,9 @@ def _usable(image: Volume, mask: Array) -> Array:
 
 def _sharpened(values: Array) -> Array:
     """For each value, the mean of the true values that the field could have blurred into it."""
-    counts, edges = np.histogram(values, BINS, tuple(np.quantile(values, [0.001, 0.999])))
+    counts, edges = np.histogram(values, BINS, tuple(np.quantile(values, HISTOGRAM_QUANTILES)))
     centres = (edges[1:] + edges[:-1]) / 2
-    blur = toeplitz(0.5 ** np.minimum((2 * (centres - centres[0]) / BLUR_FWHM) ** 2, 60))
+    blur = toeplitz(0.5 ** np.minimum((2 * (centres - centres[0]) / BLUR_FWHM) ** 2, MOST_HALVINGS))
     blur /= blur.sum(axis=0).max()
     true_counts = np.maximum(np.linalg.solve(blur @ blur + WIENER_NOISE * np.eye(BINS), blur @ counts), 1e-9)
     means = blur @ (true_counts * centres) / (blur @ true_counts)

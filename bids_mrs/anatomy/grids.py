@@ -9,6 +9,8 @@ from bids_mrs.anatomy.volume import Volume, transform
 from bids_mrs.spectrum import Array
 
 Shape = tuple[int, ...]
+ANTI_ALIASING_VOXELS = 0.4
+BLUR_REACH_SD = 2.5
 
 
 def onto(volume: Volume, affine: Array, shape: Shape) -> Volume:
@@ -23,12 +25,14 @@ def resampled(volume: Volume, spacing_mm: float) -> Volume:
     affine = np.diag([spacing_mm] * 3 + [1.0])
     affine[:3, 3] = corners.min(axis=0)
     shape = tuple(np.ceil(np.ptp(corners, axis=0) / spacing_mm).astype(int) + 1)
-    sigma = 0.4 * np.sqrt(np.clip((spacing_mm / volume.spacing_mm) ** 2 - 1, 0, None))
+    sigma = ANTI_ALIASING_VOXELS * np.sqrt(np.clip((spacing_mm / volume.spacing_mm) ** 2 - 1, 0, None))
     return onto(Volume(ndimage.gaussian_filter(volume.data, sigma), volume.affine), affine, shape)
 
 
 def blurred(volume: Volume, sigma_mm: float) -> Volume:
-    return Volume(ndimage.gaussian_filter(volume.data, sigma_mm / volume.spacing_mm, truncate=2.5), volume.affine)
+    return Volume(
+        ndimage.gaussian_filter(volume.data, sigma_mm / volume.spacing_mm, truncate=BLUR_REACH_SD), volume.affine
+    )
 
 
 def smoothers(shape: Shape, sd_voxels: Array) -> list[Array]:

@@ -13,6 +13,7 @@ ROUNDS = {8.0: 25, 4.0: 12}  # by voxel size in mm
 FINE_ROUNDS = 12
 NEAR_NUCLEI_MM = 5.0
 QUANTILES = np.linspace(0.02, 0.98, 13)
+CENTRAL = 0.8  # of that nearness
 
 
 def find_nuclei(brain: Volume, levels: Array, from_template: Array) -> Volume:
@@ -46,7 +47,7 @@ def _like_template(brain: Volume, levels: Array, from_template: Array) -> Volume
     nearness = np.minimum(3 * blurred(cropped(atlas().nuclei, box), NEAR_NUCLEI_MM).data, 1)
     darkest = np.mean(TEMPLATE_LEVELS[:2])  # the ventricles' size must not count
     own, usual = (
-        np.quantile(np.r_[darkest, data[box][(nearness > 0.8) & (data[box] > darkest)]], QUANTILES)
+        np.quantile(np.r_[darkest, data[box][(nearness > CENTRAL) & (data[box] > darkest)]], QUANTILES)
         for data in (alike, template.data)
     )
     matched = np.interp(alike[box], [0, darkest, *own, 1], [0, darkest, *usual, 1])

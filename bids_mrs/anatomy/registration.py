@@ -21,6 +21,8 @@ STARTS = 3
 # For each level: the voxel size, the blur's SD, and the spacing of the points that are compared.
 COARSE_MM, MIDDLE_MM, FINE_MM = (4.0, 3.0, 10.0), (4.0, 1.5, 6.0), (2.0, 1.2, 6.0)
 BRIGHTEST = 0.9  # a quantile of the head: scalp fat is capped at about the level of white matter
+SEARCH_MARGIN, LEAST_SEARCH_POINTS = 3, 32  # in steps; the brain may be cut off a little
+LEAST_SPREAD = 0.05  # of the largest: air has none, and would match anything
 
 
 def foreground(data: Array) -> Array:
@@ -75,8 +77,9 @@ def _search(head: Volume) -> list[Array]:
     """The best few poses, by the correlation under the template's mask at every shift at once (Padfield 2012)."""
     corners = transform(head.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(head.data.shape) - 1))
     grid = np.diag([SEARCH_MM] * 3 + [1.0])
-    grid[:3, 3] = corners.min(axis=0) - 3 * SEARCH_MM  # the brain may be cut off a little
-    shape = tuple(fft.next_fast_len(max(int(side / SEARCH_MM) + 7, 32), True) for side in np.ptp(corners, axis=0))
+    grid[:3, 3] = corners.min(axis=0) - SEARCH_MARGIN * SEARCH_MM
+    sides = (np.ptp(corners, axis=0) / SEARCH_MM).astype(int) + 2 * SEARCH_MARGIN + 1
+    shape = tuple(fft.next_fast_len(max(side, LEAST_SEARCH_POINTS), True) for side in sides)
     image = onto(head, grid, shape).data.astype(float)
     sums, squares = fft.rfftn(image), fft.rfftn(image**2)
     brain, rim = blurred(binned(template()[0], COARSE_MM[0]), COARSE_MM[1]), _with_rim()
@@ -92,7 +95,7 @@ def _search(head: Volume) -> list[Array]:
         pattern = mask * (values - values[mask].mean())
         window, kernel = fft.rfftn(mask.astype(float)).conj(), fft.rfftn(pattern).conj()
         spread = fft.irfftn(squares * window, shape) - fft.irfftn(sums * window, shape) ** 2 / mask.sum()
-        spread = np.maximum(spread, 0.05 * spread.max())  # air has no spread, and would match anything
+        spread = np.maximum(spread, LEAST_SPREAD * spread.max())
         correlation = fft.irfftn(sums * kernel, shape) / np.sqrt(spread * np.sum(pattern**2))
         shift = np.array(np.unravel_index(np.argmax(correlation), shape))
         pose[:3, 3] += SEARCH_MM * ((shift + np.array(shape) // 2) % shape - np.array(shape) // 2)

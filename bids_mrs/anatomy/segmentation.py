@@ -22,13 +22,16 @@ from bids_mrs.spectrum import Array
 
 BRAIN_LITRES = (0.7, 2.3)
 PLAUSIBLE_SHARES = (0.03, 0.7)
-FINEST_MM = 0.95  # voxels under two thirds of this are binned
+FINEST_MM = 0.95
 SAMPLE_MM = 4.0
 CORE_DEPTH_MM = 4.0
 EDGE_MM = 5.0
 PURE_FLUID = 0.2  # a quantile of the darkest class, most of which is mixed with cortex; set by comparison with FAST
 BIAS_ROUNDS = 10, 40  # to find the brain, and then within it
 EDGE = (0.3, 0.7)  # sharpens what interpolation has blurred
+BINNED_BELOW_MM = 0.63
+BELOW_VESSELS = 0.998  # a quantile of the brain
+FIRST_QUANTILES = (0.05, 0.45, 0.85)
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Segmentation:
 def segment(t1w: Volume) -> Segmentation:
     """Find the brain with the template's help, correct the bias field, and unmix the tissues."""
     from_template = locate_template(t1w)
-    whole = binned(t1w, FINEST_MM) if t1w.spacing_mm.min() < FINEST_MM / 1.5 else t1w
+    whole = binned(t1w, FINEST_MM) if t1w.spacing_mm.min() < BINNED_BELOW_MM else t1w
     box = _head_box(whole, from_template)
     image = cropped(whole, box)
     image = Volume(np.ascontiguousarray(image.data), image.affine)
@@ -99,11 +102,11 @@ def _flattened(image: Volume, bias: Volume) -> Volume:
 def _tissue_levels(values: Array) -> Array:
     """The mean intensities of CSF, GM and WM, by k-means. Stripping leaves zeros, which belong to no tissue."""
     values = np.sort(values[values > 0].astype(float))
-    values = values[: int(0.998 * len(values))]  # the rest are vessels
+    values = values[: int(BELOW_VESSELS * len(values))]
     if len(values) < FEWEST_SAMPLES:
         raise InputError("no brain was found in it")
     totals = np.r_[0, np.cumsum(values)]
-    levels = np.quantile(values, [0.05, 0.45, 0.85])
+    levels = np.quantile(values, FIRST_QUANTILES)
     for _ in range(100):
         bounds = np.r_[0, np.searchsorted(values, (levels[1:] + levels[:-1]) / 2), len(values)]
         levels = np.diff(totals[bounds]) / np.maximum(np.diff(bounds), 1)

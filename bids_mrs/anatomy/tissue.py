@@ -12,6 +12,8 @@ BY_T1W_INTENSITY = ("CSF", "GM", "WM")
 BY_INTENSITY = {"T1w": BY_T1W_INTENSITY, "T2w": BY_T1W_INTENSITY[::-1]}  # from dark to bright, in an adult
 LEAST_COVERAGE, FULL_COVERAGE = 0.6, 0.9
 MOST_PLAUSIBLE_CSF = 0.4
+LEAST_TISSUE, FILLED_SHARE = 0.1, 0.9
+COMPARED_POINTS, FEWEST_COMPARED = 100_000, 20
 
 
 def tissue_fractions(voxel: Array, maps: TissueMaps) -> tuple[dict[str, float] | None, list[Message]]:
@@ -28,7 +30,7 @@ def tissue_fractions(voxel: Array, maps: TissueMaps) -> tuple[dict[str, float] |
     covered = sum(shares.values())
     place = "image" if in_image < FULL_COVERAGE else "brain"
     outside = f"{100 * (1 - covered):.0f}% of the voxel lies outside the {place}."
-    if covered < LEAST_COVERAGE or shares["GM"] + shares["WM"] < 0.1:
+    if covered < LEAST_COVERAGE or shares["GM"] + shares["WM"] < LEAST_TISSUE:
         text = outside if covered < LEAST_COVERAGE else "The voxel holds almost no grey or white matter."
         return None, [Message(f"voxel-outside-{place}", f"{text} No tissue correction was made. Check its position.")]
     fractions = {name: share / covered for name, share in shares.items()}
@@ -44,12 +46,12 @@ def tissue_fractions(voxel: Array, maps: TissueMaps) -> tuple[dict[str, float] |
 def compare_with_image(maps: TissueMaps, image: Volume) -> tuple[list[str], float]:
     """The maps from darkest to brightest, and the share of the image's variance in the brain that they explain."""
     grid = maps["GM"]
-    stride = max(round((grid.data.size / 100_000) ** (1 / 3)), 1)
+    stride = max(round((grid.data.size / COMPARED_POINTS) ** (1 / 3)), 1)
     points = transform(grid.affine, np.indices(grid.data[::stride, ::stride, ::stride].shape).reshape(3, -1).T * stride)
     shares = np.array([volume.at(points, order=0) for volume in maps.values()], float)
-    inside = shares.sum(axis=0) > 0.9
+    inside = shares.sum(axis=0) > FILLED_SHARE
     intensity = image.at(points[inside], order=0).astype(float)
-    if inside.sum() < 20 or np.ptp(intensity) == 0 or shares[:, inside].max(axis=1).min() < 0.1:
+    if inside.sum() < FEWEST_COMPARED or np.ptp(intensity) == 0 or shares[:, inside].max(axis=1).min() < LEAST_TISSUE:
         return list(BY_T1W_INTENSITY), 0.0
     levels = np.linalg.lstsq(shares[:, inside].T, intensity, rcond=None)[0]
     explained = 1 - np.var(intensity - levels @ shares[:, inside]) / np.var(intensity)

@@ -8,6 +8,7 @@ from bids_mrs.spectrum import Array
 KNOT_SPACING_PPM = 0.12
 # Smoothness scales that the data choose among, from the most flexible to nearly straight.
 SMOOTHNESS_PPM = np.geomspace(0.12, 2.0, 9)
+FIRST_SMOOTHNESS_PPM = 0.2  # flexible, until the signals are roughly in place
 
 
 class Metric:
@@ -17,7 +18,9 @@ class Metric:
     only changes how much of each is absorbed.
     """
 
-    def __init__(self, weights: Array, ppm: Array | None, kind: str, smoothness_ppm: float = 0.2) -> None:
+    def __init__(
+        self, weights: Array, ppm: Array | None, kind: str, smoothness_ppm: float = FIRST_SMOOTHNESS_PPM
+    ) -> None:
         self.weights, self.kind = weights, kind
         if kind == "splines" and ppm is not None:
             splines = cubic_splines(ppm, KNOT_SPACING_PPM) * weights[:, None]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_mrs.spectrum import MHZ_AT_3T, Array, Axes, gaussian_decay, rotation
+from bids_mrs.spectrum import BROAD_FIELD_POWER, MHZ_AT_3T, Array, Axes, gaussian_decay, rotation
 
 CREATINE = ("Cr", "PCr")
 FIXED = "nothing"  # as `follows`: a signal with no shift or width of its own
@@ -51,6 +51,6 @@ def broad_signal(axes: Axes, *peaks: tuple[float, float, float]) -> Array:
     """
     ppm, width_ppm, area = np.array(peaks).T
     area = area * (ppm + width_ppm > axes.ppm[0])
-    width_hz = width_ppm * MHZ_AT_3T * (axes.frequency_mhz / MHZ_AT_3T) ** 0.6
+    width_hz = width_ppm * MHZ_AT_3T * (axes.frequency_mhz / MHZ_AT_3T) ** BROAD_FIELD_POWER
     decay = gaussian_decay(width_hz[:, None], axes.time_s)
     return area @ (rotation(axes.offset_hz(ppm), axes) * decay)

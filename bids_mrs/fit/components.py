@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from bids_mrs.editing import Scheme
-from bids_mrs.fit.background import background_terms
+from bids_mrs.fit.background import LOOSENESS, background_terms
 from bids_mrs.fit.component import CREATINE, Component, Prior, broad_signal
 from bids_mrs.fit.models import Model
-from bids_mrs.spectrum import MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, rotation
+from bids_mrs.spectrum import CREATINE_CH2_PPM, MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, rotation
 
 MM30_TO_MM09 = 2 / 3
 TIES = {"soft": (0.1, 0.1), "tied": (0.25, 0.4)}  # the SD and the floor of each prior
@@ -18,6 +18,18 @@ TIES = {"soft": (0.1, 0.1), "tied": (0.25, 0.4)}  # the SD and the floor of each
 USUAL_MM30_OVER_GABA = (0.8, 0.3)
 # Signals too weak and overlapped to stand alone: their usual ratio to tCr, which is also the prior's SD.
 MINOR = {"Gly": 0.1, "Ser": 0.06, "PE": 0.18, "Glc": 0.15, "Ala": 0.08, "Ace": 0.04}
+LEAST_GABA = 0.15  # of creatine: for that SD, GABA counts as at least this
+ADDED_TO_GABA, ADDED_WIDTH_HZ = 0.4, 10.0  # Oeltzschner 2019
+GABA_BAND_PPM, AREA_DECAY_PER_S = (2.7, 3.35), 20.0
+# Broad peaks, as (ppm, width in ppm at 3 T, protons). The first two follow Murdoch and Dydak 2011.
+COEDITED_MM09, COEDITED_MM30 = (0.915, 0.08, 1.5), (3.0, 0.11, 1.0)
+SCALP_LIPID = {"broad": ((1.3, 0.3, 2.0),), "narrow": ((1.3, 0.16, 2.0), (0.9, 0.16, 0.4))}
+# What else a difference may hold, each with the SD of its amount over creatine's. Chosen on the real scans.
+IN_GABA_DIFFERENCE = {"MM20": ((2.03, 0.15, 2.0), 0.2), "MM17": ((1.7, 0.15, 2.0), 0.2)}
+IN_ANY_DIFFERENCE = {"MM12": ((1.22, 0.09, 2.0), 0.08), "MM14": ((1.41, 0.09, 2.0), 0.08)}
+# Water suppression reaches creatine's CH2, and editing NAA's singlet: the SDs of what the simulation misses of that.
+CH2_SD_IN_SUM, CH2_SD_IN_DIFFERENCE, SATURATED_NAA_SD, SCALP_LIPID_SD = 0.15, 0.05, 0.03, 1.0
+MM30_LOOSENESS = 2.0  # how much further than a metabolite it may shift and widen
 
 
 def is_macromolecule(name: str) -> bool:
@@ -48,7 +60,7 @@ def _with_minor_prior(component: Component) -> Component:
 
 def _with_coedited(components: list[Component], axes: Axes, treatment: str) -> list[Component]:
     """Murdoch and Dydak's treatments. A unit is the protons' area in ON − OFF, and the difference is half that."""
-    mm09, mm30 = broad_signal(axes, (0.915, 0.08, 1.5)), broad_signal(axes, (3.0, 0.11, 1.0))
+    mm09, mm30 = broad_signal(axes, COEDITED_MM09), broad_signal(axes, COEDITED_MM30)
 
     def coedited(name: str, fid: Array, looseness: float, *priors: Prior) -> Component:
         # They are in ON and all but absent from OFF, so the sum holds as much of them as the difference.
@@ -57,29 +69,30 @@ def _with_coedited(components: list[Component], axes: Axes, treatment: str) -> l
     if treatment == "fixed40":
         return [_plus_forty_percent(c, axes) if c.name == "GABA" else c for c in components]
     if treatment == "fixed":
-        return [*components, coedited("MM30", mm30 + mm09 / MM30_TO_MM09, 2.0)]
-    components = [*components, Component("MM09", {"diffGABA": mm09}, looseness=3.0)]
+        return [*components, coedited("MM30", mm30 + mm09 / MM30_TO_MM09, MM30_LOOSENESS)]
+    components = [*components, Component("MM09", {"diffGABA": mm09}, looseness=LOOSENESS)]
     if treatment == "baseline":
         return components
     priors = [Prior(("MM09",), MM30_TO_MM09, *TIES[treatment])] if treatment in TIES else []
     if treatment == "tied" and any(component.name == "GABA" for component in components):
-        priors.append(Prior(("GABA",), *USUAL_MM30_OVER_GABA, floor=0.15))
-    return [*components, coedited("MM30", mm30, 2.0, *priors)]
+        priors.append(Prior(("GABA",), *USUAL_MM30_OVER_GABA, floor=LEAST_GABA))
+    return [*components, coedited("MM30", mm30, MM30_LOOSENESS, *priors)]
 
 
 def edited_area(difference: Array, axes: Axes) -> float:
     """The area of a signal around 3 ppm, in protons."""
-    decay = np.exp(-((20 * axes.time_s) ** 2))
+    decay = np.exp(-((AREA_DECAY_PER_S * axes.time_s) ** 2))
     decay[0] /= 2
     spectrum = np.fft.fftshift(np.fft.fft(difference * decay))
-    return float(2 * spectrum[axes.band(2.7, 3.35)].real.sum() / axes.points)
+    return float(2 * spectrum[axes.band(*GABA_BAND_PPM)].real.sum() / axes.points)
 
 
 def _plus_forty_percent(gaba: Component, axes: Axes) -> Component:
     """Oeltzschner 2019: a 10 Hz Gaussian with 40% of GABA's area at 3 ppm."""
     if "diffGABA" not in gaba.fids:
         return gaba
-    extra = broad_signal(axes, (3.0, 10 / MHZ_AT_3T, 0.4 * edited_area(gaba.fids["diffGABA"], axes)))
+    area = ADDED_TO_GABA * edited_area(gaba.fids["diffGABA"], axes)
+    extra = broad_signal(axes, (COEDITED_MM30[0], ADDED_WIDTH_HZ / MHZ_AT_3T, area))
     return replace(gaba, fids=gaba.fids | {"diffGABA": gaba.fids["diffGABA"] + extra})
 
 
@@ -89,22 +102,25 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
 
     def term(name: str, key: str, fid: Array, of: tuple[str, ...], sd: float, follows: str | None = None) -> Component:
         prior = Prior(of, 0.0, sd)
-        return Component(f"{name} ({key})", {key: fid}, None, follows, 3.0, True, (prior,), False)
+        return Component(f"{name} ({key})", {key: fid}, None, follows, LOOSENESS, True, (prior,), False)
 
-    methylene, acetyl = 2 * rotation(axes.offset_hz(3.92), axes), 3 * rotation(axes.offset_hz(NAA_PPM), axes)
-    terms = [term("CrCH2", "sum", methylene, creatine, 0.15, "Cr")]
+    methylene, acetyl = (
+        2 * rotation(axes.offset_hz(CREATINE_CH2_PPM), axes),
+        3 * rotation(axes.offset_hz(NAA_PPM), axes),
+    )
+    terms = [term("CrCH2", "sum", methylene, creatine, CH2_SD_IN_SUM, "Cr")]
     # Lipid from outside the voxel comes in any phase.
-    for label, peaks in (("broad", ((1.3, 0.3, 2.0),)), ("narrow", ((1.3, 0.16, 2.0), (0.9, 0.16, 0.4)))):
+    for label, peaks in SCALP_LIPID.items():
         for degrees in (0, 90):
             lipid = broad_signal(axes, *peaks) * np.exp(1j * np.radians(degrees))
-            terms.append(term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, 1.0, f"Lipid, {label}, 0° (sum)"))
+            terms.append(
+                term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, SCALP_LIPID_SD, f"Lipid, {label}, 0° (sum)")
+            )
     for key in list(scheme.combinations)[1:]:
         if key == "diffGABA":
-            terms.append(term("NAA", key, acetyl, naa, 0.03, "NAA"))
-            terms.append(term("MM20", key, broad_signal(axes, (2.03, 0.15, 2.0)), creatine, 0.2))
-            terms.append(term("MM17", key, broad_signal(axes, (1.7, 0.15, 2.0)), creatine, 0.2))
+            terms.append(term("NAA", key, acetyl, naa, SATURATED_NAA_SD, "NAA"))
         else:
-            terms.append(term("CrCH2", key, methylene, creatine, 0.05, "Cr"))
-        terms.append(term("MM12", key, broad_signal(axes, (1.22, 0.09, 2.0)), creatine, 0.08))
-        terms.append(term("MM14", key, broad_signal(axes, (1.41, 0.09, 2.0)), creatine, 0.08))
+            terms.append(term("CrCH2", key, methylene, creatine, CH2_SD_IN_DIFFERENCE, "Cr"))
+        broad = (IN_GABA_DIFFERENCE if key == "diffGABA" else {}) | IN_ANY_DIFFERENCE
+        terms += [term(name, key, broad_signal(axes, peak), creatine, sd) for name, (peak, sd) in broad.items()]
     return terms

@@ -33,6 +33,7 @@ MOST_ECHOES = 3
 RIVAL_SHARE = 0.3
 # The shape is free to differ from the Gaussian: SDs of the Hermite functions that are added, over its amplitude.
 SHAPE_SDS = (1.0, 0.4, 0.25, 0.1, 0.1)
+SEARCH_BOUNDS = [(-2, 2), (-0.8, 0.8), (-2, 2)]  # about the grid's best place, in the steps of `place`
 
 
 @dataclass(frozen=True)
@@ -143,4 +144,4 @@ def _refined(residuals: Array, view: Axes, time_s: float, sd_s: float, shift_ppm
         atom = _atom(view, *place(steps))
         return -float(np.log(np.sum(np.abs(residuals @ atom.conj()) ** 2) / np.vdot(atom, atom).real))
 
-    return place(minimize(unexplained, np.zeros(3), bounds=[(-2, 2), (-0.8, 0.8), (-2, 2)], tol=1e-5).x)
+    return place(minimize(unexplained, np.zeros(3), bounds=SEARCH_BOUNDS, tol=1e-5).x)

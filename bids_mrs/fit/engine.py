@@ -8,18 +8,17 @@ from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
 
 from bids_mrs.fit.amplitudes import RIDGE, best_amplitudes
-from bids_mrs.fit.baseline import Metric
+from bids_mrs.fit.baseline import FIRST_SMOOTHNESS_PPM, Metric
 from bids_mrs.fit.component import CREATINE, FIXED, Component
 from bids_mrs.fit.estimates import Solution
 from bids_mrs.fit.signal_model import LORENTZIAN, Evaluation, SignalModel
 from bids_mrs.numerics import cholesky_diagonal, cubic_splines
-from bids_mrs.spectrum import Array
+from bids_mrs.spectrum import VOIGT_SHARE, Array
 
 MOST_STEPS, MOST_RETRIES = 30, 8
 FIRST_DAMPING, DAMPING_AFTER_FAILURE, DAMPING_RISE, DAMPING_FALL = 1e-3, 1e-2, 8, 6  # Marquardt's λ; speed alone
 # A round ends when a step gains less χ² than this: the round for the shared lineshape, the next, and the last.
 ROUGH_GAIN, MIDDLE_GAIN, FINAL_GAIN = 20.0, 3.0, 0.2
-VOIGT_SHARE = 0.6  # equal Lorentzian and Gaussian widths of this share add up to about the whole
 LOCAL_WEIGHT_PPM = 0.08
 PASS_KNOTS_PPM = 0.4
 CHANGED_SHIM_HZ = 3.0  # at 3 T
@@ -28,6 +27,9 @@ BACKGROUND_SCALES = np.geomspace(0.1, 2.0, 10)
 BACKGROUND_LOG_SD = 1.0
 # A metabolite that lies further than this from its prior is no usual one, as in a phantom: the prior gives way.
 MOST_PRIOR_SDS = 4.0
+LEAST_NOISE = 2e-5  # of the tallest peak; single precision allows no better
+LEAST_CREATINE = 0.3  # of the largest amplitude: the priors' scale in a sample without creatine
+SHIM_STEEPNESS = 6
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Engine:
         self.data = signal.observe(fids)
         self.ppm = signal.axes.ppm[signal.band] if signal.band else None
         gain = np.sqrt(signal.axes.points) if signal.band else 1.0
-        self.noise = np.maximum(noise * gain, 2e-5 * np.abs(self.data).max())
+        self.noise = np.maximum(noise * gain, LEAST_NOISE * np.abs(self.data).max())
         self.low, self.high, sd = np.array([(p.low, p.high, p.sd) for p in signal.parameters]).T
         self.expected = np.array([parameter.expected for parameter in signal.parameters])
         self.precision = 1 / sd**2
@@ -61,7 +63,7 @@ class Engine:
         self.subtracted = np.zeros_like(self.data)
         self.converged = False
 
-    def _metric(self, sd: Array, smoothness_ppm: float = 0.2) -> Metric:
+    def _metric(self, sd: Array, smoothness_ppm: float = FIRST_SMOOTHNESS_PPM) -> Metric:
         return Metric(1 / sd, self.ppm, self.model.baseline, smoothness_ppm)
 
     def _parts(self, values: Array) -> Array:
@@ -138,7 +140,9 @@ class Engine:
         names = np.array([component.name for component in self.components])
         among = cache(lambda wanted: np.array([component.name in wanted for component in self.components]))
         scale = amplitudes[among(CREATINE)].sum()
-        scale = max(scale, 0.3 * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12)
+        scale = max(
+            scale, LEAST_CREATINE * amplitudes[[c.basis_index is not None for c in self.components]].max(), 1e-12
+        )
         rows = []
         for component in self.components:
             for prior in component.priors:
@@ -216,7 +220,7 @@ class Engine:
         state = self._round(state, shared, ROUGH_GAIN, renews=False)
         # Water tells nothing if the shim has changed since, which the first round, made without it, shows.
         gap_hz = (state.at.theta - self.expected)[by_water] / self.signal.axes.width_scale
-        self.precision[by_water] = trust_in_water / (1 + (gap_hz / CHANGED_SHIM_HZ) ** 6)
+        self.precision[by_water] = trust_in_water / (1 + (gap_hz / CHANGED_SHIM_HZ) ** SHIM_STEEPNESS)
         return self._round(state, np.ones_like(shared), MIDDLE_GAIN)
 
     def _resumed(self, earlier: Solution) -> State:

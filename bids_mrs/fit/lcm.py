@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bids_mrs.fit.component import Component
-from bids_mrs.fit.components import build_components, edited_area, is_macromolecule
+from bids_mrs.fit.components import ADDED_TO_GABA, build_components, edited_area, is_macromolecule
 from bids_mrs.fit.engine import Engine, State, Uncertainty
 from bids_mrs.fit.estimates import MAIN_PARTS, SUMS, Estimate, Fit, Solution
 from bids_mrs.fit.models import MODELS, Model
@@ -18,6 +18,10 @@ from bids_mrs.spectrum import Array, Axes, Basis, Spectra
 
 LEAST_CREATINE_SD = 4.0
 FILTER_EDGE_SHARE = 0.04  # of the receiver's band, at each end, where its filter weakens the signal
+USUAL_WIDTH_HZ, WIDEST_HZ = 6.0, 25.0  # at 3 T
+LASTS_OVER_WIDTH, SHORTEST_FIT_S = 3.0, 0.2  # by 3 / width, a line has decayed to under 0.01%
+CANCELLED_SHARE = 0.01
+LEAST_CREATINE_SHARE = 0.02  # of the largest amplitude; less is misfit of something else
 
 
 def fit_lcm(
@@ -34,7 +38,7 @@ def fit_lcm(
     """
     keys = [key for key in spectra.scheme.combinations if key in basis.signals]
     scale = spectra.axes.width_scale
-    width_hz = float(np.clip(np.nan_to_num(width_hz, nan=6 * scale), 1.0, 25 * scale))
+    width_hz = float(np.clip(np.nan_to_num(width_hz, nan=USUAL_WIDTH_HZ * scale), 1.0, WIDEST_HZ * scale))
     if model.band_ppm:
         edge_ppm = spectra.axes.ppm[0] + FILTER_EDGE_SHARE * np.ptp(spectra.axes.ppm)
         model = replace(model, band_ppm=(max(model.band_ppm[0], edge_ppm), model.band_ppm[1]))
@@ -57,7 +61,7 @@ def _fit_together(
     earlier: Solution | None = None,
 ) -> Fit:
     # Points past the signal's end add time and no information. The rest stay untouched, so the noise is white.
-    axes = spectra.axes.truncated(max(3.0 / width_hz, 0.2)) if model.adaptive else spectra.axes
+    axes = spectra.axes.truncated(max(LASTS_OVER_WIDTH / width_hz, SHORTEST_FIT_S)) if model.adaptive else spectra.axes
     scale = float(np.abs(spectra.combinations["sum"][: axes.points]).max())
     remnants = tuple(replace(one, fids=one.fids / scale) for one in spectra.remnants)
     spectra = replace(spectra, fids=spectra.fids / scale, remnants=remnants)
@@ -125,7 +129,7 @@ def _measurable(components: list[Component], keys: list[str]) -> list[Component]
     for component in components:
         sizes = {key: np.abs(fid).max() for key, fid in component.fids.items()}
         largest, own = max(sizes.values()), [sizes[key] for key in keys if key in sizes]
-        if own and (not largest or max(own) > 0.01 * largest):
+        if own and (not largest or max(own) > CANCELLED_SHARE * largest):
             kept.append(component if largest else replace(component, reported=False))
     return kept
 
@@ -153,7 +157,7 @@ def _estimates(
     creatine = members.get("tCr", np.zeros(len(bound))).astype(float)
     total = creatine @ state.amplitudes
     has_creatine = total > LEAST_CREATINE_SD * np.sqrt(creatine @ covariance @ creatine)
-    has_creatine = has_creatine and total > 0.02 * max(
+    has_creatine = has_creatine and total > LEAST_CREATINE_SHARE * max(
         m @ state.amplitudes for n, m in members.items() if n[:3] != "Lip"
     )
     estimates, residual_sds = {}, residuals.real.std(axis=1)
@@ -194,7 +198,9 @@ def _name_gaba(estimates: dict[str, Estimate], basis: Basis, axes: Axes, model: 
         return estimates
     gaba = estimates.pop("GABA")
     if model.macromolecules == "fixed40":
-        factor = 1 + 0.4 * edited_area(basis.signals["diffGABA"][basis.names.index("GABA"), : axes.points], axes)
+        factor = 1 + ADDED_TO_GABA * edited_area(
+            basis.signals["diffGABA"][basis.names.index("GABA"), : axes.points], axes
+        )
         scaled: dict[str, Any] = {
             key: getattr(gaba, key) * factor for key in ("amplitude", "amplitude_se", "ratio_tcr", "ratio_tcr_se")
         }

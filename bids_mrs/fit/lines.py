@@ -14,6 +14,8 @@ from bids_mrs.spectrum import FWHM_PER_SD, Array, Axes, broadened_spectrum
 Peaks = Callable[[Array, Array], Array]
 RIDGE = 1e-9
 IGNORED_WEIGHT = 0.03
+MOST_FILL, MOST_EVALUATIONS, TOLERANCE = 8, 40, 1e-6
+SLOPE_STEP = 1e-5  # of a parameter's range
 
 
 def gaussian(hz: Array, centre: Array | float, fwhm: Array | float) -> Array:
@@ -55,7 +57,7 @@ class RealSpectrum:
     """A broadened, zero-filled spectrum, with frequencies counted from 0 ppm."""
 
     def __init__(self, fid: Array, axes: Axes, broadening_hz: float) -> None:
-        fill = int(np.clip(np.ceil(2 / (axes.duration_s * axes.width_scale)), 1, 8))
+        fill = int(np.clip(np.ceil(2 / (axes.duration_s * axes.width_scale)), 1, MOST_FILL))
         self.axes, spectrum = broadened_spectrum(fid, axes, broadening_hz, fill)
         self.values = spectrum.real
         window_power = np.sum(np.exp(-2 * np.pi * broadening_hz * axes.time_s))
@@ -92,11 +94,14 @@ class RealSpectrum:
 
         lowest, start, highest = np.array(limits).T
         span = highest - lowest
-        shape = least_squares(misfit, start, bounds=(lowest, highest), x_scale=span, ftol=1e-6, max_nfev=40).x
+        shape = least_squares(
+            misfit, start, bounds=(lowest, highest), x_scale=span, ftol=TOLERANCE, max_nfev=MOST_EVALUATIONS
+        ).x
         columns, amounts = solve(shape)
         count = len(columns) - len(polynomials)
         bounded = np.minimum(shape - lowest, highest - shape) < 1e-3 * span
-        slopes = [amounts[:count] @ (peaks(hz, shape + step) - columns[:count]) * 1e5 for step in 1e-5 * np.diag(span)]
+        changes = [peaks(hz, shape + step) - columns[:count] for step in SLOPE_STEP * np.diag(span)]
+        slopes = [amounts[:count] @ change / SLOPE_STEP for change in changes]
         jacobian = np.vstack([columns, np.array(slopes)[~bounded]]) * weights
         covariance = np.linalg.pinv(jacobian @ jacobian.T, hermitian=True)[:count, :count] * self.redundancy
         curves = scale * amounts[:, None] * columns

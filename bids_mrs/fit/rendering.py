@@ -10,6 +10,8 @@ from bids_mrs.fit.signal_model import PHASE_PIVOT_PPM
 from bids_mrs.spectrum import CREATINE_PPM, NAA_PPM, Array, Axes, broadened_spectrum, to_fid, to_spectrum
 
 BASELINE_FADE_PPM = 0.3
+DRAWN_BAND_PPM = (0.5, 4.2)  # of a fit in time
+LEAST_DRAWN_SHARE = 0.003
 
 
 def _turn(engine: Engine, state: State, ppm: Array) -> Array:
@@ -63,7 +65,7 @@ def curves(
     data = scale * (fid[: axes.points] - remnant) * np.exp(-np.pi * engine.model.broadening_hz * axes.time_s)
     stack = np.vstack([data, scale * (state.at.artefact[index] - remnant), signals])
     fine, spectra = broadened_spectrum(stack, axes, 0.5 * axes.width_scale, fill=3)
-    band = fine.band(*(engine.model.band_ppm or (0.5, 4.2)))
+    band = fine.band(*(engine.model.band_ppm or DRAWN_BAND_PPM))
     ppm, spectra = fine.ppm[band], spectra[:, band]
     turn = _turn(engine, state, ppm)  # after zero-filling, as a turned FID wraps round to its end
     (data, artefact), parts = spectra[:2].real, (spectra[2:] * turn).real
@@ -73,5 +75,7 @@ def curves(
         first = (stack[0, 0] - stack[1, 0] - turn * stack[2:, 0].sum()).real
         baseline = axes.dwell_s * (2 * scale * np.interp(ppm, engine.ppm, baselines[index].real) - first)
     summed = dict(zip(names, parts, strict=True))
-    components = {name: part for name, part in summed.items() if np.abs(part).max() > 0.003 * np.abs(data).max()}
+    components = {
+        name: part for name, part in summed.items() if np.abs(part).max() > LEAST_DRAWN_SHARE * np.abs(data).max()
+    }
     return Curves(key, ppm, data, parts.sum(axis=0) + artefact + baseline, baseline, components)

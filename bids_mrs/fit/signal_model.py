@@ -1,4 +1,12 @@
-"""The nonlinear part of a linear-combination model, with its analytic derivatives."""
+"""The nonlinear part of a linear-combination model, with its analytic derivatives.
+
+    FID of combination c = Σ_m a_m · basis_cm(t; sequence's doubts) · own_m(t) · shared(t) + Σ_r θ_r · remnant_cr(t)
+
+    own_m  = exp(2πi shift_m t − π width_m t + i phase_m − T2 difference_m t)
+    shared = exp(2πi shift t − π Lorentzian t + i phase + i eddy e^(−t/τ)) · (Gaussian(t) + Σ_k θ_k ripple_k(t))
+
+Its spectrum is then turned by a first-order phase. The amplitudes a and the baseline are linear, and are the engine's.
+"""
 
 import itertools
 import math
@@ -29,6 +37,17 @@ UNSPANNED_SHARE = 0.18
 RIGID_BASIS_ERROR = 0.02
 PROBE_STEP = 32  # a signal that is 0 at every so many points is absent
 MOST_GROWTH = 5.0  # of an exponent; guards against overflow in wild trial steps
+# Priors as (SD, lowest, highest). They are weak, and the bounds only catch fits that have gone astray.
+TILT_RAD_PER_PPM = (np.radians(4.0), -0.7, 0.7)
+PHASE_RAD = (np.inf, -1.5, 1.5)
+EDDY_RAD, EDDY_DECAY_S = (0.15, -2.0, 2.0), 0.025  # what the correction by water leaves
+T2_DIFFERENCES = (0.5, -0.7, 1.0)
+MISALIGNED_RAD, MISALIGNED_HZ = (0.01, -0.3, 0.3), (0.1, -3.0, 3.0)  # between conditions, after their alignment
+MOST_SHIFT_PPM, WIDEST_HZ = 0.08, 30.0  # at 3 T
+OWN_WIDTH_FIELD_POWER = 0.7
+SQUARED_PER_HZ = 8.0  # a Gaussian's width² changes by 2 w for each Hz, and w is about 4 Hz
+BELOW_SDS, ABOVE_SDS, NARROWING_SDS = 6, 8, 4  # bounds on each metabolite's own parameters
+HIGH_FIELD_FROM_T = 5.0
 
 
 @dataclass(frozen=True)
@@ -86,27 +105,29 @@ class SignalModel:
         self.tilt = None
         if self.band and model.adaptive:
             self.tilt = 1j * (axes.ppm[self.band] - PHASE_PIVOT_PPM)
-            self.parameters.append(Parameter("first-order phase", np.radians(4.0), -0.7, 0.7))
+            self.parameters.append(Parameter("first-order phase", *TILT_RAD_PER_PPM))
 
     def _shared_functions(self, width_hz: float, basis_width_hz: float, water_width_hz: float | None) -> Array:
         t, scale, mhz = self.axes.time_s, self.axes.width_scale, self.axes.frequency_mhz
         lineshape = self.model.lineshape
-        functions: dict[Parameter, Array] = {Parameter("shift", np.inf, -0.08 * mhz, 0.08 * mhz): 2j * np.pi * t}
+        functions: dict[Parameter, Array] = {
+            Parameter("shift", np.inf, -MOST_SHIFT_PPM * mhz, MOST_SHIFT_PPM * mhz): 2j * np.pi * t
+        }
         natural_hz = _natural_width_hz(width_hz, self.axes) - basis_width_hz
         if lineshape == "gaussian":  # that is the shim's shape: background would take the wings that T2 gives
             functions[Parameter("T2 decay", 1e-3, -np.inf, np.inf, False, expected=natural_hz)] = -np.pi * t
         else:
-            width = Parameter(LORENTZIAN, np.inf, natural_hz, 30 * scale, False)
+            width = Parameter(LORENTZIAN, np.inf, natural_hz, WIDEST_HZ * scale, False)
             if water_width_hz is not None and self.model.adaptive:
                 expected_hz, sd_hz = _width_from_water(water_width_hz, self.axes)
                 width = replace(width, low=-basis_width_hz, sd=sd_hz, expected=expected_hz - basis_width_hz)
             functions[width] = -np.pi * t
         if lineshape != "lorentzian":
-            functions[Parameter("Gaussian width²", np.inf, 0.0, (30 * scale) ** 2, False)] = -GAUSSIAN * t**2
+            functions[Parameter("Gaussian width²", np.inf, 0.0, (WIDEST_HZ * scale) ** 2, False)] = -GAUSSIAN * t**2
         if self.model.free_phase:
-            functions[Parameter("phase", np.inf, -1.5, 1.5)] = 1j * np.ones_like(t)
+            functions[Parameter("phase", *PHASE_RAD)] = 1j * np.ones_like(t)
         if self.model.adaptive:
-            functions[Parameter("eddy phase", 0.15, -2.0, 2.0, False)] = 1j * np.exp(-t / 0.025)
+            functions[Parameter("eddy phase", *EDDY_RAD, False)] = 1j * np.exp(-t / EDDY_DECAY_S)
         self.parameters += functions
         self.gaussian = np.array([parameter.name == "Gaussian width²" for parameter in functions])
         return np.array(list(functions.values()), complex)
@@ -126,8 +147,10 @@ class SignalModel:
 
     def _own_functions(self, leaders: list[Component]) -> Array:
         t, model = self.axes.time_s, self.model
-        width_sd = model.width_sd_hz * self.axes.width_scale**0.7
-        damping = (width_sd * 8, -GAUSSIAN * t**2) if model.lineshape == "gaussian" else (width_sd, -np.pi * t)
+        width_sd = model.width_sd_hz * self.axes.width_scale**OWN_WIDTH_FIELD_POWER
+        damping = (
+            (width_sd * SQUARED_PER_HZ, -GAUSSIAN * t**2) if model.lineshape == "gaussian" else (width_sd, -np.pi * t)
+        )
         kinds = {
             "shift": (model.shift_sd_ppm * self.axes.frequency_mhz, 2j * np.pi * t),
             "width": damping,
@@ -138,9 +161,12 @@ class SignalModel:
             for leader in leaders:
                 spread = sd * leader.looseness
                 # A line may not narrow so far that its signal grows with time.
-                lowest = -min(6 * spread, 4 * sd if model.adaptive else sd) if kind == "width" else -6 * spread
+                narrowing = NARROWING_SDS * sd if model.adaptive else sd
+                lowest = -min(BELOW_SDS * spread, narrowing if kind == "width" else np.inf)
                 telling = leader.reported and leader.looseness == 1 and kind != "width"
-                self.parameters.append(Parameter(f"{kind} of {leader.name}", spread, lowest, 8 * spread, telling))
+                self.parameters.append(
+                    Parameter(f"{kind} of {leader.name}", spread, lowest, ABOVE_SDS * spread, telling)
+                )
         return np.array([function for _, function in kinds.values()], complex)
 
     def _relaxation(self, leaders: list[Component]) -> Array:
@@ -155,7 +181,7 @@ class SignalModel:
             1 / tabulated_times(leader.name, self.axes.field_t)[1] - creatine if leader.name in spin_table() else 0.0
             for leader in leaders
         ]
-        self.parameters.append(Parameter("T2 differences", 0.5, -0.7, 1.0, False))
+        self.parameters.append(Parameter("T2 differences", *T2_DIFFERENCES, False))
         return -np.outer(rates, self.axes.time_s)[None].astype(np.float32)
 
     def _variations(self, components: list[Component], basis: Basis, keys: list[str]) -> tuple[Array, Array]:
@@ -201,8 +227,8 @@ class SignalModel:
                 only = (np.arange(len(keys)) == index)[:, None]
                 self.leaks[key] = leak = only * spectra.leak_into(key)[0, : self.axes.points]
                 fids += [1j * leak, 2j * np.pi * self.axes.time_s * leak]
-                self.parameters.append(Parameter(f"phase error in {key}", 0.01, -0.3, 0.3))
-                self.parameters.append(Parameter(f"frequency error in {key}", 0.1, -3.0, 3.0))
+                self.parameters.append(Parameter(f"phase error in {key}", *MISALIGNED_RAD))
+                self.parameters.append(Parameter(f"frequency error in {key}", *MISALIGNED_HZ))
         return np.array(fids).reshape(-1, len(keys), self.axes.points)
 
     def observe(self, fids: Array) -> Array:
@@ -323,7 +349,7 @@ def _width_from_water(water_width_hz: float, axes: Axes) -> tuple[float, float]:
 
     Far wings look just like background, so without this the fit could trade the one for the other.
     """
-    water_t2_s = WATER_T2_S[axes.field_t > 5]
+    water_t2_s = WATER_T2_S[axes.field_t > HIGH_FIELD_FROM_T]
     narrower_hz = (1 / water_t2_s - 1 / tabulated_times("Cr", axes.field_t)[1]) / np.pi
     sd_hz = np.hypot(T2_GAP_DOUBT * narrower_hz, SHIM_DOUBT * water_width_hz)
     return water_width_hz - min(narrower_hz, MOST_T2_SHARE * water_width_hz), float(sd_hz)

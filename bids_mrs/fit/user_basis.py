@@ -31,6 +31,14 @@ MEASURED_NOISE = 3e-5
 FIELD_TOLERANCE = 0.06
 PROBE_HZ = 2.0
 MULTIPLETS = tuple(f"lcm {name}" for name in ("Glu", "Gln", "GSH", "GABA", "Asp", "Asc", "NAAG", "Tau"))
+SAME_FIELD = 0.01
+PRESENT_SHARE = 0.3  # of the largest singlet; editing cancels one to far less
+ON_PLACE_PPM, NEAR_WATER_PPM, UNMOVED_BONUS = 0.012, 0.3, 1.05
+METABOLITE_BAND_PPM = (0.8, 4.2)
+SINGLET_REACH_PPM, SINGLET_PROTONS = 0.25, 3.0
+LEAST_SHARPNESS = 0.3  # height times width over area; a Lorentzian has 0.64
+# A basis within these of our own scale and phase is left as it is.
+SAME_SCALE, SAME_PHASE_RAD = 0.12, 0.3
 
 
 def adapt_basis(stored: list[StoredSignal], scheme: Scheme, axes: Axes, label: str) -> tuple[Basis, list[Message]]:
@@ -94,7 +102,7 @@ def _check_field(signal: StoredSignal, axes: Axes, label: str) -> list[Message]:
         raise InputError(f"{text} Give one for this field, or leave out --basis.", "bad-basis")
     return (
         [Message("basis-field", f"{text} It was stretched to fit, which misplaces multiplets.", doubts=MULTIPLETS)]
-        if mismatch > 0.01
+        if mismatch > SAME_FIELD
         else []
     )
 
@@ -110,7 +118,7 @@ def _as_combinations(
         (only,) = parts.values()
         size = dict(zip(names, np.abs(only).max(axis=1), strict=True))
         # Editing cancels creatine, so its size tells a difference basis from a plain one.
-        is_plain = size.get("Cr", 0.0) > 0.3 * size.get("NAA", max(size.values()))
+        is_plain = size.get("Cr", 0.0) > PRESENT_SHARE * size.get("NAA", max(size.values()))
         if len(keys) == 1 or not is_plain:
             return {keys[-1]: only}
     elif set(parts) <= set(keys):
@@ -125,7 +133,7 @@ def _as_combinations(
 def _anchor(fids: Array, names: tuple[str, ...]) -> tuple[str, Array] | None:
     """The singlet to trust: creatine, unless editing has cancelled it."""
     size = {name: np.abs(fids[0, names.index(name)]).max() for name in ANCHORS if name in names}
-    name = next((name for name, own in size.items() if own > 0.3 * max(size.values())), None)
+    name = next((name for name, own in size.items() if own > PRESENT_SHARE * max(size.values())), None)
     return (name, fids[0, names.index(name)]) if name else None
 
 
@@ -136,14 +144,14 @@ def _oriented(fids: Array, names: tuple[str, ...], axes: Axes) -> Array:
         if anchor := _anchor(candidate, names):
             fine, spectrum = broadened_spectrum(anchor[1], axes, PROBE_HZ)
             moved_hz = (fine.ppm[np.argmax(np.abs(spectrum))] - ANCHORS[anchor[0]]) * axes.frequency_mhz
-        moved = remove_offsets(candidate, axes, moved_hz if abs(moved_hz) > 0.012 * axes.frequency_mhz else 0.0)
+        moved = remove_offsets(candidate, axes, moved_hz if abs(moved_hz) > ON_PLACE_PPM * axes.frequency_mhz else 0.0)
         power = np.abs(to_spectrum(moved[0] * np.exp(-np.pi * PROBE_HZ * axes.time_s))) ** 2
         rows: list[tuple[int | slice, tuple[float, float]]] = [
             (names.index(name), band) for name, band in LANDMARKS if name in names and anchor
         ]
-        score = sum(power[row, axes.band(*band)].sum() for row, band in rows or [(slice(None), (0.8, 4.2))])
+        score = sum(power[row, axes.band(*band)].sum() for row, band in rows or [(slice(None), METABOLITE_BAND_PPM)])
         # A basis centred on water needs no move, and that breaks a tie.
-        options.append((score * (1.05 if abs(moved_hz) < 0.3 * axes.frequency_mhz else 1), moved))
+        options.append((score * (UNMOVED_BONUS if abs(moved_hz) < NEAR_WATER_PPM * axes.frequency_mhz else 1), moved))
     return max(options, key=lambda option: option[0])[1]
 
 
@@ -164,20 +172,20 @@ def _scaled(
         return fids, 0.0
     name, fid = anchor
     fine, spectrum = broadened_spectrum(fid, axes, PROBE_HZ, fill=16)
-    reach_ppm = 0.25
+    reach_ppm = SINGLET_REACH_PPM
     peak = spectrum[fine.band(ANCHORS[name] - reach_ppm, ANCHORS[name] + reach_ppm)]
     top = peak[np.argmax(np.abs(peak))]
     absorption = (peak * abs(top) / top).real
     width_hz = np.sum(absorption > abs(top) / 2) / fine.duration_s
     area = absorption.sum() / fine.duration_s / (2 / np.pi * np.arctan(2 * reach_ppm * axes.frequency_mhz / width_hz))
     saturated = (name == "NAA" and fids.shape[0] > 1) or not has_sum
-    factor = (1.5 if saturated else 3.0) / area
-    if abs(top) * width_hz < 0.3 * area or not 0 < factor < np.inf:
+    factor = SINGLET_PROTONS * (0.5 if saturated else 1.0) / area
+    if abs(top) * width_hz < LEAST_SHARPNESS * area or not 0 < factor < np.inf:
         raise InputError(
             f"The basis shows no {name} singlet where it belongs. Check its dwell time and field.",
             "bad-basis",
         )
-    if abs(factor - 1) > 0.12:
+    if abs(factor - 1) > SAME_SCALE:
         messages.append(
             Message(
                 "basis-scale",
@@ -187,7 +195,7 @@ def _scaled(
         )
         fids = fids * factor
     expected = -1.0 if not has_sum and name == "NAA" else 1.0
-    if abs(np.angle(top * expected)) > 0.3:
+    if abs(np.angle(top * expected)) > SAME_PHASE_RAD:
         fids = fids * expected * abs(top) / top
     return fids, float(max(width_hz - PROBE_HZ, 0.0))
 

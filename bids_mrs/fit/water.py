@@ -5,9 +5,11 @@ from scipy.special import wofz
 
 from bids_mrs.fit.lines import PeakFit, RealSpectrum
 from bids_mrs.preprocess.water_reference import early_decay
-from bids_mrs.spectrum import CENTRE_PPM, FWHM_PER_SD, Array, Axes
+from bids_mrs.spectrum import CENTRE_PPM, FWHM_PER_SD, VOIGT_SHARE, Array, Axes
 
 WATER_PROTONS = 2
+BAND_PPM = (CENTRE_PPM - 0.85, CENTRE_PPM + 0.95)  # Gannet's
+LEAST_GAUSSIAN_SHARE = 0.02  # the Voigt profile is singular at 0
 
 
 def fit_water_peak(fid: Array, axes: Axes) -> PeakFit:
@@ -25,11 +27,11 @@ def fit_water_peak(fid: Array, axes: Axes) -> PeakFit:
 
     limits = [
         (centre_hz - width_hz, centre_hz, centre_hz + width_hz),
-        (0.0, 0.6 * width_hz, 2 * width_hz),
-        (0.02 * width_hz, 0.6 * width_hz, 2 * width_hz),
+        (0.0, VOIGT_SHARE * width_hz, 2 * width_hz),
+        (LEAST_GAUSSIAN_SHARE * width_hz, VOIGT_SHARE * width_hz, 2 * width_hz),
         (-1.0, 0.0, 1.0),
     ]
-    return spectrum.fit((CENTRE_PPM - 0.85, CENTRE_PPM + 0.95), voigt, limits)
+    return spectrum.fit(BAND_PPM, voigt, limits)
 
 
 def water_amplitude(fid: Array, axes: Axes) -> float:

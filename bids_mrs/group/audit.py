@@ -16,6 +16,8 @@ from bids_mrs.records.quality import Record, parameter_in_words
 # These change the numbers, so a difference is worth a warning.
 CRITICAL = ("EchoTime", "RepetitionTime", "EditingPulseMs", "EditingLobesPpm", "VoxelSize", "WaterEchoTime")
 UNEVEN_SHARE = 0.25
+UNEVEN_ALPHA = 0.05
+MOST_LISTED = 6
 
 
 def protocol_audit(study: Study, stored: list[StoredScan], site: str | None) -> tuple[pd.DataFrame, list[Message]]:
@@ -65,7 +67,9 @@ def protocol_audit(study: Study, stored: list[StoredScan], site: str | None) -> 
 
 def _listed(values: pd.Series) -> str:
     names = sorted(values.dropna().unique())
-    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+    return ", ".join(names[:MOST_LISTED]) + (
+        f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
+    )
 
 
 def _processing_differences(scans: pd.DataFrame, records: dict[str, Record]) -> list[Message]:
@@ -100,7 +104,7 @@ def uneven_exclusions(scans: pd.DataFrame, column: str) -> list[Message]:
         return []
     shares = counts[True] / counts.sum(axis=1)
     p = stats.fisher_exact(counts).pvalue if len(counts) == 2 else stats.chi2_contingency(counts).pvalue
-    if p >= 0.05 and not (shares.max() - shares.min() >= UNEVEN_SHARE and counts[True].max() > 1):
+    if p >= UNEVEN_ALPHA and not (shares.max() - shares.min() >= UNEVEN_SHARE and counts[True].max() > 1):
         return []
     listed = ", ".join(
         f"{name} {lost} of {total}"

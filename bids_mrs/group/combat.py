@@ -9,6 +9,7 @@ from bids_mrs.spectrum import Array
 FEWEST_PER_SITE = 3
 MOST_CONFOUNDING = 0.8  # the share of a covariate's variance that site may explain
 FEWEST_TO_POOL = 4
+LEAST_FOR_LOGARITHM = 0.2  # of the median; values nearer 0 would dominate as logarithms
 
 
 def covariate_matrix(covariates: pd.DataFrame) -> pd.DataFrame:
@@ -58,7 +59,7 @@ def combat(values: Array, sites: Array, covariates: Array) -> Array:
     chosen = np.flatnonzero(usable & (lowest < highest) & (present.sum(axis=0) > design.shape[1] + 1))
     if not len(chosen):
         return result
-    logged = lowest[chosen] > 0.2 * np.nanmedian(values[:, chosen], axis=0).clip(0)
+    logged = lowest[chosen] > LEAST_FOR_LOGARITHM * np.nanmedian(values[:, chosen], axis=0).clip(0)
     data = values[:, chosen].copy()
     data[:, logged] = np.log(data[:, logged])
 

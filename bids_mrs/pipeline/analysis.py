@@ -9,7 +9,7 @@ from bids_mrs.editing import Scheme
 from bids_mrs.fit.estimates import Fit, Solution
 from bids_mrs.fit.lcm import fit_lcm
 from bids_mrs.fit.models import MODELS
-from bids_mrs.fit.peaks import fit_peaks, rough_linewidth_hz
+from bids_mrs.fit.peaks import CLEAR_ERROR_PERCENT, CLEAR_SNR, fit_peaks, rough_linewidth_hz
 from bids_mrs.messages import EVERYTHING, InputError, Message
 from bids_mrs.pipeline.bases import (
     Modelling,
@@ -29,7 +29,7 @@ from bids_mrs.spectrum import Basis, Scan, Spectra
 
 # The doubts about pulses were chosen for the usual schemes. In simulations of others, targets were biased this much.
 BUILT_SCHEME_ERROR = 0.04
-CLEAR_SNR, CLEAR_SHARE, CLEAR_ERROR_PERCENT = 10.0, 0.2, 30.0  # what a singlet needs for its width to count
+CLEAR_SHARE = 0.2  # of the tallest singlet, for another's width to count
 MOST_DISAGREEMENT = {"tNAA": 0.18, "GABA+": 0.35}  # the models differ by design in how they treat macromolecules
 
 

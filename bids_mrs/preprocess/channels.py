@@ -14,6 +14,7 @@ from bids_mrs.spectrum import Array, Scan, remove_offsets
 
 SAME_ECHO_S = 0.002
 TOLERATED_BLUNTING = 0.99
+JUDGED_TRANSIENTS = 64
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ def _without_eddy_currents(fids: Array, scan: Scan, waters: list[Water], calm: A
         zip(gaps_s, waters, strict=True), key=lambda pair: (pair[0], not pair[1].acquisition.for_eddy_currents)
     )
     corrected = fids * np.exp(-1j * eddy_phase(nearest[1], scan.axes)).astype(fids.dtype)
-    gain = sharpness(corrected[:64], scan.axes, calm) / sharpness(fids[:64], scan.axes, calm)
+    gain = sharpness(corrected[:JUDGED_TRANSIENTS], scan.axes, calm) / sharpness(
+        fids[:JUDGED_TRANSIENTS], scan.axes, calm
+    )
     return corrected if gain > (TOLERATED_BLUNTING if min(gaps_s) < SAME_ECHO_S else 1.0) else None
 
 

@@ -6,6 +6,8 @@ from bids_mrs.numerics import noise_bins
 from bids_mrs.spectrum import Array, Axes, Scan, band_spectrum
 
 SAMPLED_TRANSIENTS = 48  # enough for the noise and the sensitivities, and it bounds the memory
+NOISE_POINTS_SHARE = 1 / 8  # of a FID's, about
+SIGNAL_LASTS_S, SIGNAL_BAND_PPM = 0.12, (1.8, 7.5)  # at 3 T; scalp lipid lies elsewhere than the voxel, and is left out
 
 
 def coil_weights(fids: Array, axes: Axes, water: Scan | None, whiten: bool) -> Array:
@@ -23,12 +25,12 @@ def coil_weights(fids: Array, axes: Axes, water: Scan | None, whiten: bool) -> A
         noise, live = np.eye(len(noise), dtype=complex), ~live
     noise = noise[np.ix_(live, live)]
     # Few noise samples make a covariance singular, so shrink it toward its diagonal.
-    shrinkage = min(live.sum() / (len(sample) * axes.points / 8), 1.0) if whiten else 1.0
+    shrinkage = min(live.sum() / (len(sample) * axes.points * NOISE_POINTS_SHARE), 1.0) if whiten else 1.0
     noise = (1 - shrinkage) * noise + shrinkage * np.diag(noise.diagonal())
     whitener = np.linalg.inv(np.linalg.cholesky(noise))
     source, source_axes = (water.fids, water.axes) if water else (sample, axes)
-    early = source_axes.truncated(0.12 / axes.width_scale)
-    signal = _covariance(band_spectrum(source, early, early.band(1.8, 7.5)))[np.ix_(live, live)]
+    early = source_axes.truncated(SIGNAL_LASTS_S / axes.width_scale)
+    signal = _covariance(band_spectrum(source, early, early.band(*SIGNAL_BAND_PPM)))[np.ix_(live, live)]
     sensitivity = np.linalg.eigh(whitener @ signal @ whitener.conj().T)[1][:, -1]
     weights = np.zeros(len(live), complex)
     weights[live] = sensitivity.conj() @ whitener

@@ -13,7 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bids_mrs.messages import InputError
 from bids_mrs.numerics import noise_sd
-from bids_mrs.preprocess.reference import matching_spectra, positive_misfit, singlet_tops
+from bids_mrs.preprocess.model_match import MATCH_LASTS_S, matching_spectra, positive_misfit
+from bids_mrs.preprocess.reference import singlet_tops
 from bids_mrs.spectrum import Array, Axes, Scan, remove_offsets
 
 LONGEST_FILTER = 300  # samples; Bruker's filters take about 68 to 77
@@ -33,6 +34,8 @@ PHASE_SLACK_RAD = (-0.2, 0.0, 0.2)  # neighbouring signals move the phases of th
 LEAST_IMPROVEMENT = 0.85  # the misfit at the new top, over that at the first sample
 MIRRORED_SAMPLES = 32  # put before a FID, so that shifting it by a fraction of a sample does not make it ring
 WHOLE_SAMPLE = 0.03  # a top this near a sample is taken to lie on it
+MOST_EARLY_SHARE, MOST_LATE_SEARCHES = 0.25, 5  # a stated start beyond these is in other units
+ONSET_SHARE, LEAST_TOP_SHARE, LOUDEST_LEAD = 0.2, 0.1, 0.3  # of the power just ahead, of the largest, and of that ahead
 
 
 def stated_top(scan: Scan) -> float | None:
@@ -40,7 +43,7 @@ def stated_top(scan: Scan) -> float | None:
     start_s = scan.acquisition.start_time_s
     if not start_s:
         return None
-    if not -0.25 * scan.axes.duration_s < start_s < -5 * SEARCHED_S[0]:
+    if not -MOST_EARLY_SHARE * scan.axes.duration_s < start_s < -MOST_LATE_SEARCHES * SEARCHED_S[0]:
         raise InputError(f"AcquisitionStartTime is {start_s:g} s, which is not plausible. Give it in seconds.")
     return -start_s / scan.axes.dwell_s
 
@@ -55,11 +58,15 @@ def filter_delay(scan: Scan) -> int:
     power = np.mean(np.abs(searched) ** 2, axis=(0, 1))
     ahead = sliding_window_view(power, 2 * STEP_SAMPLES).max(axis=1)
     # A band-limited step passes through half its height, and so a quarter of its power, at the top itself.
-    for onset in np.flatnonzero(power[: len(ahead)] > 0.2 * np.maximum(ahead, 0.1 * power.max()))[:1]:
+    for onset in np.flatnonzero(power[: len(ahead)] > ONSET_SHARE * np.maximum(ahead, LEAST_TOP_SHARE * power.max()))[
+        :1
+    ]:
         if onset < 2:
             return 0
         lead, noise_power = np.median(power[:onset]), 2 * noise_sd(sample[:, 0].astype(complex), scan.axes) ** 2
-        is_quiet = lead < max(QUIET_SHARE * ahead[onset], min(QUIET_OVER_NOISE * noise_power, 0.3 * ahead[onset]))
+        is_quiet = lead < max(
+            QUIET_SHARE * ahead[onset], min(QUIET_OVER_NOISE * noise_power, LOUDEST_LEAD * ahead[onset])
+        )
         is_step = power[max(onset - STEP_SAMPLES, 0)] < 0.5 * power[onset]
         return int(onset) if is_quiet and is_step else 0
     return 0
@@ -119,7 +126,7 @@ def top_from_phases(fid: Array, axes: Axes, models: Callable[[], list[Array]], c
 
 def _misfit_of(fid: Array, axes: Axes, models: list[Array]) -> Callable[[float, float], float]:
     """How well positive amounts of the models fit, as a function of the delay and the phase that are taken out."""
-    short = axes.truncated(0.3 / axes.width_scale)
+    short = axes.truncated(MATCH_LASTS_S / axes.width_scale)
     frequency_hz = np.fft.fftfreq(short.points, short.dwell_s)
     spectrum = scipy.fft.fft(fid, short.points)
     decays = np.exp(-np.pi * np.array(TRIED_WIDTHS_HZ)[:, None, None] * axes.width_scale * short.time_s)

@@ -10,12 +10,14 @@ from bids_mrs.preprocess.align.rough import align_roughly, polarity_only
 from bids_mrs.preprocess.channels import Channels, single_channel
 from bids_mrs.preprocess.echo_top import NEGLIGIBLE_S, filter_delay, from_top, stated_top, top_from_phases, water_top
 from bids_mrs.preprocess.layout.cues import Predictor
-from bids_mrs.preprocess.reference import Bearings, find_singlets, match_models
+from bids_mrs.preprocess.model_match import match_models
+from bids_mrs.preprocess.reference import Bearings, find_singlets
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.spectrum import Array, Axes, Scan
 
 USUAL_SCHEMES = (UNEDITED, MEGA_GABA, MEGA_GSH, MEGA_LAC)
 TOP_REFINEMENTS = 2  # the second takes up what the decay over a long delay did to the first
+SAME_TOP_SAMPLES = 1.5
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ def open_scan(scan: Scan, waters: list[Scan], predict: Predictor, claimed: tuple
     """A stated echo top is checked against the data too, since converters may have cut those samples already."""
     stated = stated_top(scan)
     whole, lead, more = scan, float(filter_delay(scan)), 0.0
-    if stated is not None and abs(stated - lead) < 1.5:
+    if stated is not None and abs(stated - lead) < SAME_TOP_SAMPLES:
         lead = stated
     elif stated is not None:
         more = stated
@@ -60,7 +62,7 @@ def open_scan(scan: Scan, waters: list[Scan], predict: Predictor, claimed: tuple
 
 def _water_from_top(water: Scan, scan_top_s: float) -> Scan:
     stated, lead = stated_top(water), filter_delay(water)
-    if stated is not None and lead and abs(stated - lead) < 1.5:
+    if stated is not None and lead and abs(stated - lead) < SAME_TOP_SAMPLES:
         return from_top(water, stated)
     water = from_top(water, lead)
     if stated is not None and abs(stated * water.axes.dwell_s - scan_top_s) < water.axes.dwell_s:

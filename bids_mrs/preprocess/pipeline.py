@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_mrs.editing import UNEDITED, Claim, Lobes, interpret
 from bids_mrs.messages import InputError, Message
-from bids_mrs.numerics import circular_mean, noise_sd
+from bids_mrs.numerics import circular_mean, transient_noise
 from bids_mrs.preprocess.align.methods import ALIGNERS
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means, in_blocks
 from bids_mrs.preprocess.artefacts.change import Change, find_change
@@ -20,12 +20,15 @@ from bids_mrs.preprocess.artefacts.steadying import steadied, unstable_remnants
 from bids_mrs.preprocess.layout.any_scheme import choose_layout
 from bids_mrs.preprocess.layout.cues import Cues, Predictor
 from bids_mrs.preprocess.layout.detect import Layout
+from bids_mrs.preprocess.model_match import match_models
 from bids_mrs.preprocess.opening import open_scan
 from bids_mrs.preprocess.outliers import FEWEST_TO_JUDGE, balance, likeness
-from bids_mrs.preprocess.reference import find_singlets, match_models
+from bids_mrs.preprocess.reference import find_singlets
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.preprocess.water_reference import Water, early_decay
 from bids_mrs.spectrum import Array, Artefact, Axes, Scan, Spectra, hadamard_matrix, remove_offsets
+
+OPENING_PARTS = 40  # the first of so many parts sets the frequency at which the scan began
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ def preprocess(
     opened = open_scan(scan, references, predict, user.schemes or metadata.schemes, whiten=alignment != "registration")
     axes, channels, rough, start = opened.axes, opened.channels, opened.rough, opened.bearings
     unaligned = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
-    aligned, noise = rough.remove_from(unaligned, axes), noise_sd(unaligned[:16], axes)
+    aligned, noise = rough.remove_from(unaligned, axes), transient_noise(unaligned, axes)
     cues = Cues(aligned, axes, noise, predict, scan.acquisition.require_echo_time_s())
     layout = choose_layout(cues, channels.slots, metadata, user)
     scheme, conditions = layout.scheme, layout.conditions
@@ -124,7 +127,7 @@ def preprocess(
     water_width_hz = early_decay(channels.water.fid, channels.water.axes)[1] if channels.water and not change else None
 
     drift_hz = rough.frequency_hz if alignment == "none" else offsets.frequency_hz
-    opening = np.flatnonzero(weights)[: max(len(scheme.conditions), len(weights) // 40)]
+    opening = np.flatnonzero(weights)[: max(len(scheme.conditions), len(weights) // OPENING_PARTS)]
     log_gains = offsets.balance.log_gain if offsets.balance else np.zeros(len(scheme.conditions))
     steps = [
         *channels.steps,
@@ -190,7 +193,7 @@ def _weights(aligned: Array, axes: Axes, conditions: Array, offsets: Offsets, ch
             split = 2 * conditions + (np.arange(len(conditions)) >= change.first)
             split = np.where(np.bincount(split)[split] < FEWEST_TO_JUDGE, split ^ 1, split)
             groups = np.unique(split, return_inverse=True)[1]
-        own = likeness(aligned, axes, groups, noise_sd(aligned[:16], axes)).weights
+        own = likeness(aligned, axes, groups, transient_noise(aligned, axes)).weights
     else:
         own = 1.0 - offsets.rejected
     if change and not in_blocks(conditions):

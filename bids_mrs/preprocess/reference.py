@@ -1,32 +1,43 @@
 """Finding a spectrum's bearings: which way round it is, and its frequency and phase."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import grey_opening, minimum_filter1d
-from scipy.optimize import nnls
+from scipy.ndimage import grey_opening
 
 from bids_mrs.messages import InputError
-from bids_mrs.numerics import noise_sd, peak_position, smooth_basis, stack_parts, without
+from bids_mrs.numerics import noise_sd, peak_position, transient_noise
 from bids_mrs.spectrum import (
     CENTRE_PPM,
     CHOLINE_PPM,
+    CREATINE_CH2_PPM,
     CREATINE_PPM,
     NAA_PPM,
     Array,
     Axes,
-    band_spectrum,
     remove_offsets,
     to_spectrum,
 )
 
-SINGLETS_PPM = np.array([CREATINE_PPM, NAA_PPM, CHOLINE_PPM, 3.92])
+SINGLETS_PPM = np.array([CREATINE_PPM, NAA_PPM, CHOLINE_PPM, CREATINE_CH2_PPM])
 SINGLET_WEIGHTS = np.array([1.0, 0.9, 0.6, 0.3])
 SEARCH_PPM = 0.45
 WIDEST_SINGLET_PPM = 0.4  # at their foot, creatine and choline together
 CONJUGATED_RATIO = 3.0
-MATCH_BAND_PPM = (0.9, 4.1)
+# Times and widths are for 3 T, and scale with the field.
+SAME_BEARING_PPM = 0.03
+SHARPENING_RISE_S, SHARPENING_FALL_S, LINES_LAST_S = 0.015, 0.06, 0.25
+METABOLITE_BAND_PPM, SINGLET_BAND_PPM, SHARPNESS_BAND_PPM = (1.1, 3.6), (1.7, 3.6), (1.7, 3.5)
+# Residual water counts as off centre within this range, if it is so many times as tall as anything this far from it.
+OFF_CENTRE_PPM, WATER_OVER_OTHERS, WATER_REACH_PPM = (0.2, 0.7), 3, 0.6
+WATER_TRANSIENTS, WATER_DECAY_PER_S = 32, 20
+# The largest mean power that noise gives in any point is under a + b / √n + c / n, for n transients.
+NOISE_CEILING = (1.2, 6, 12)
+LEAST_EXCESS_POWER = 0.02
+SAME_PHASE_COSINE = 0.6
+SEARCH_STEP_PPM, SINGLET_REACH_PPM = 0.003, 0.03
+SHIFT_PENALTY = 0.4  # of the score for each ppm, so that the nearer of two like matches wins
+LEAST_SINGLET_SHARE, LEAST_SINGLET_SD = 0.2, 5
 
 
 @dataclass(frozen=True)
@@ -39,18 +50,18 @@ class Bearings:
     creatine: bool
 
     def near(self, other: "Bearings", axes: Axes) -> bool:
-        return abs(self.frequency_hz - other.frequency_hz) < 0.03 * axes.frequency_mhz
+        return abs(self.frequency_hz - other.frequency_hz) < SAME_BEARING_PPM * axes.frequency_mhz
 
 
 def sharpening(axes: Axes) -> Array:
     """A window that keeps narrow lines and their phase, and drops broad signals and distant tails."""
     time_s = axes.time_s * axes.width_scale
-    return ((1 - np.exp(-time_s / 0.015)) ** 2 * np.exp(-time_s / 0.06)).astype(np.float32)
+    return ((1 - np.exp(-time_s / SHARPENING_RISE_S)) ** 2 * np.exp(-time_s / SHARPENING_FALL_S)).astype(np.float32)
 
 
 def line_power(fids: Array, axes: Axes, calm: Array) -> tuple[Axes, Array]:
     """The transients' mean power in narrow lines; noise of unit SD gives 1. It needs no alignment."""
-    short = axes.truncated(0.25 / axes.width_scale)
+    short = axes.truncated(LINES_LAST_S / axes.width_scale)
     window = sharpening(short) * calm[: short.points]
     fine = short.resized(2 * short.points)
     power = np.abs(to_spectrum(fids[:, : short.points] * window, fine.points)) ** 2
@@ -59,11 +70,16 @@ def line_power(fids: Array, axes: Axes, calm: Array) -> tuple[Axes, Array]:
 
 def water_offset_hz(fids: Array, axes: Axes) -> float:
     """How far residual water lies from the centre, if it is plain to see and too far off to ignore; else 0."""
-    height = np.abs(to_spectrum(fids[:32] * np.exp(-20 * axes.time_s).astype(np.float32))).mean(axis=0)
+    height = np.abs(
+        to_spectrum(fids[:WATER_TRANSIENTS] * np.exp(-WATER_DECAY_PER_S * axes.time_s).astype(np.float32))
+    ).mean(axis=0)
     distance_ppm = axes.ppm - CENTRE_PPM
     top = int(np.argmax(height))
-    elsewhere = height[np.abs(distance_ppm - distance_ppm[top]) > 0.6]
-    if not (0.2 < abs(distance_ppm[top]) < 0.7 and height[top] > 3 * elsewhere.max()):
+    elsewhere = height[np.abs(distance_ppm - distance_ppm[top]) > WATER_REACH_PPM]
+    if not (
+        OFF_CENTRE_PPM[0] < abs(distance_ppm[top]) < OFF_CENTRE_PPM[1]
+        and height[top] > WATER_OVER_OTHERS * elsewhere.max()
+    ):
         return 0.0
     return float(distance_ppm[top] * axes.frequency_mhz)
 
@@ -71,12 +87,10 @@ def water_offset_hz(fids: Array, axes: Axes) -> float:
 def is_conjugated(fids: Array, axes: Axes, calm: Array) -> bool:
     """Metabolites lie upfield of water. Pure noise is an error."""
     fine, power = line_power(fids, axes, calm)
-    power /= max(noise_sd(fids[:16], axes) ** 2, 1e-12 * power.max())
-    upfield, downfield = (
-        power[fine.band(1.1, 3.6)],
-        power[fine.band(2 * CENTRE_PPM - 3.6, 2 * CENTRE_PPM - 1.1)],
-    )
-    by_chance = 1.2 + 6 / np.sqrt(len(fids)) + 12 / len(fids)
+    power /= max(transient_noise(fids, axes) ** 2, 1e-12 * power.max())
+    mirrored_ppm = sorted(2 * CENTRE_PPM - edge for edge in METABOLITE_BAND_PPM)
+    upfield, downfield = power[fine.band(*METABOLITE_BAND_PPM)], power[fine.band(*mirrored_ppm)]
+    by_chance = np.dot(NOISE_CEILING, [1, 1 / np.sqrt(len(fids)), 1 / len(fids)])
     if max(upfield.max(), downfield.max()) < by_chance:
         raise InputError(
             "No metabolite signal stands above the noise. Check that this is the water-suppressed scan, "
@@ -84,13 +98,13 @@ def is_conjugated(fids: Array, axes: Axes, calm: Array) -> bool:
             "no-signal",
         )
     # Amide protons lie downfield, and in a phantom they can rival the rest.
-    return bool(downfield.mean() - 1 > CONJUGATED_RATIO * max(upfield.mean() - 1, 0.02))
+    return bool(downfield.mean() - 1 > CONJUGATED_RATIO * max(upfield.mean() - 1, LEAST_EXCESS_POWER))
 
 
 def sharpness(fids: Array, axes: Axes, calm: Array) -> float:
     """Rises as the singlets get taller and narrower."""
     fine, power = line_power(fids, axes, calm)
-    return float(np.sum(power[fine.band(1.7, 3.5)] ** 3) ** (1 / 3))
+    return float(np.sum(power[fine.band(*SHARPNESS_BAND_PPM)] ** 3) ** (1 / 3))
 
 
 @dataclass(frozen=True)
@@ -108,7 +122,7 @@ def find_singlets(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Bear
     tops = singlet_tops(fid, axes, reach_ppm)
     # Lines of one lineshape share a phase at their tops. A multiplet mistaken for a singlet seldom does.
     phase_rad = float(np.angle(tops.values.sum()))
-    agreeing = int(np.sum(np.cos(np.angle(tops.values) - phase_rad) > 0.6))
+    agreeing = int(np.sum(np.cos(np.angle(tops.values) - phase_rad) > SAME_PHASE_COSINE))
     return Bearings(tops.frequency_hz, phase_rad, agreeing, tops.creatine)
 
 
@@ -119,14 +133,14 @@ def singlet_tops(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Tops:
     spectrum = to_spectrum(fid * window, fine.points)
     height = np.abs(spectrum)
     height -= grey_opening(height, int(WIDEST_SINGLET_PPM / (fine.ppm[1] - fine.ppm[0])))  # the skirts of lipid
-    shifts_ppm = np.arange(-reach_ppm, reach_ppm + 0.001, 0.003)
+    shifts_ppm = np.arange(-reach_ppm, reach_ppm + SEARCH_STEP_PPM / 3, SEARCH_STEP_PPM)
     score = np.interp(shifts_ppm[:, None] + SINGLETS_PPM, fine.ppm, height) @ SINGLET_WEIGHTS
-    shift_ppm = shifts_ppm[np.argmax(score * (1 - 0.4 * np.abs(shifts_ppm)))]
-    tallest = height[fine.band(1.7, 3.6)].max()
-    floor = max(0.2 * tallest, 5 * noise_sd(fid, axes) * np.linalg.norm(window))
+    shift_ppm = shifts_ppm[np.argmax(score * (1 - SHIFT_PENALTY * np.abs(shifts_ppm)))]
+    tallest = height[fine.band(*SINGLET_BAND_PPM)].max()
+    floor = max(LEAST_SINGLET_SHARE * tallest, LEAST_SINGLET_SD * noise_sd(fid, axes) * np.linalg.norm(window))
     found = []
     for singlet_ppm in SINGLETS_PPM[:3]:
-        near = fine.band(singlet_ppm + shift_ppm - 0.03, singlet_ppm + shift_ppm + 0.03)
+        near = fine.band(singlet_ppm + shift_ppm - SINGLET_REACH_PPM, singlet_ppm + shift_ppm + SINGLET_REACH_PPM)
         top = near.start + int(np.argmax(height[near]))
         if near.start < top < near.stop - 1 and height[top] > floor:
             position = peak_position(height[None], np.array([top]))[0]
@@ -138,60 +152,3 @@ def singlet_tops(fid: Array, axes: Axes, reach_ppm: float = SEARCH_PPM) -> Tops:
     return Tops(
         float((seen_ppm[0] - true_ppm[0]) * axes.frequency_mhz), true_ppm, at_peaks, bool(true_ppm[0] == CREATINE_PPM)
     )
-
-
-def matching_spectra(fids: Array, axes: Axes) -> Array:
-    """The view in which data and model signals are compared: the metabolite band, less its baseline."""
-    short = axes.truncated(0.3 / axes.width_scale)
-    spectra = band_spectrum(fids, short, short.band(*MATCH_BAND_PPM))
-    return without(smooth_basis(short, *MATCH_BAND_PPM, 0.4), spectra)
-
-
-def positive_misfit(columns: Array, spectrum: Array) -> float:
-    return float(nnls(stack_parts(columns).T, stack_parts(spectrum), maxiter=50 * len(columns))[1] ** 2)
-
-
-def match_linewidth_hz(fid: Array, axes: Axes, models: Array) -> float:
-    """The width at which positive amounts of the model FIDs best fit a referenced spectrum."""
-    spectrum = matching_spectra(fid, axes)
-    widths_hz = np.array([2.0, 4.0, 6.5, 10.0]) * axes.width_scale
-    return min(
-        widths_hz,
-        key=lambda hz: positive_misfit(matching_spectra(models * np.exp(-np.pi * hz * axes.time_s), axes), spectrum),
-    )
-
-
-def match_models(fid: Array, axes: Axes, candidates: list[Array]) -> Bearings:
-    """The frequency and phase at which positive amounts of some set of model FIDs fit best, then any singlet there."""
-    blur = np.exp(-np.pi * 4 * axes.width_scale * axes.time_s)
-
-    in_band = np.linalg.norm(matching_spectra(fid * blur, axes)) ** 2
-
-    def columns(widths_hz: tuple[float, ...]) -> list[Array]:
-        decays = [blur * np.exp(-np.pi * hz * axes.width_scale * axes.time_s) for hz in widths_hz]
-        return [matching_spectra(models * decay, axes) for models in candidates for decay in decays]
-
-    def best_at(offsets_hz: Array, phases_rad: Array, sets: list[Array]) -> Array:
-        """For each offset, the least misfit, the offset and the phase."""
-        spectra = matching_spectra(remove_offsets(fid * blur, axes, offsets_hz), axes)
-        trials = list(itertools.product(phases_rad, sets))
-        # Shifting a peak out of the band must gain nothing.
-        lost = np.clip(0.85 * in_band - np.linalg.norm(spectra, axis=1) ** 2, 0, None)
-        return np.array(
-            [
-                min((positive_misfit(c, one * np.exp(-1j * rad)) + penalty, hz, rad) for rad, c in trials)
-                for hz, one, penalty in zip(offsets_hz, spectra, lost, strict=True)
-            ]
-        )
-
-    step_hz, step_rad, steps = 0.015 * axes.frequency_mhz, np.pi / 6, np.linspace(-0.6, 0.6, 7)
-    coarse = best_at(step_hz * np.arange(-22, 23), step_rad * np.arange(12), columns((3.0,)))
-    # A lone singlet fits any molecule's. Only a closer look at each such place shows which explains the rest.
-    dips = coarse[coarse[:, 0] == minimum_filter1d(coarse[:, 0], 3)]
-    sets = columns((2.0, 5.0))
-    closer = [best_at(hz + step_hz * steps, rad + step_rad * steps, sets) for _, hz, rad in sorted(dips.tolist())[:5]]
-    _, offset_hz, phase_rad = min(np.vstack(closer).tolist())
-    near = find_singlets(remove_offsets(fid, axes, offset_hz, phase_rad), axes, reach_ppm=0.0)
-    if near.singlets and abs(near.phase_rad) < 0.4 and abs(near.frequency_hz) < 0.008 * axes.frequency_mhz:
-        return Bearings(offset_hz + near.frequency_hz, phase_rad + near.phase_rad, 1, near.creatine)
-    return Bearings(offset_hz, phase_rad, 0, False)

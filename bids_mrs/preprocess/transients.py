@@ -11,6 +11,14 @@ from bids_mrs.spectrum import Array, Scan
 WATER_OVER_SUPPRESSED = 8.0
 ISTHMUS_PERIOD = 33
 ISTHMUS_SHORT_ECHO_S = 0.035
+EARLY_S = 0.01
+LEAST_FINITE_SHARE = 0.75
+UPPER_QUARTILE = 0.75
+ISTHMUS_BLOCK = ISTHMUS_PERIOD - 1
+# What the short echo time must gain over the long: for metabolites, if ISTHMUS is stated and if not; and for water.
+STATED_GAIN, UNSTATED_GAIN, WATER_GAIN, SAME_WATER = 1.05, 1.2, 1.15, 0.87
+STRENGTH_LASTS_S = 0.15  # at 3 T
+SINGLET_BANDS_PPM = ((2.9, 3.35), (5.95, 6.4))  # creatine and choline, and their mirror image
 
 
 @dataclass(frozen=True)
@@ -25,13 +33,13 @@ class Screening:
 def early_amplitude(scan: Scan) -> Array:
     """The size of each transient's first 10 ms, over all coils."""
     start = filter_delay(scan)
-    early = scan.fids[:, :, start + 1 : start + max(int(0.01 / scan.axes.dwell_s), 3)].astype(complex)
+    early = scan.fids[:, :, start + 1 : start + max(int(EARLY_S / scan.axes.dwell_s), 3)].astype(complex)
     return np.sqrt((np.abs(early) ** 2).sum(axis=(1, 2)))
 
 
 def screen(scan: Scan) -> Screening:
     finite = np.array([np.isfinite(np.ravel(one).view(one.real.dtype)).all() for one in scan.fids])
-    if finite.mean() < 0.75:
+    if finite.mean() < LEAST_FINITE_SHARE:
         raise InputError(
             f"{np.sum(~finite)} of {len(finite)} transients hold NaN or infinite values. Convert the scan again.",
             "not-finite",
@@ -40,7 +48,7 @@ def screen(scan: Scan) -> Screening:
     filled = amplitude > 0
     if not filled.any():
         raise InputError("The data are all zeros. Convert the scan again.", "no-signal")
-    water = amplitude > WATER_OVER_SUPPRESSED * np.quantile(amplitude[filled], 0.75, method="lower")
+    water = amplitude > WATER_OVER_SUPPRESSED * np.quantile(amplitude[filled], UPPER_QUARTILE, method="lower")
     findings = [
         (~finite, "not-finite", "hold NaN or infinite values and were left out", "warn"),
         (finite & ~filled, "empty-transients", "are all zeros and were left out", "info"),
@@ -86,26 +94,28 @@ def _short_echo_transients(scan: Scan, declared: bool) -> Array | None:
     if len(places) < 4 or np.any(np.diff(places) != ISTHMUS_PERIOD):
         return None
     suppressed = np.flatnonzero(~screening.water)
-    blocks = suppressed[: len(suppressed) // 32 * 32].reshape(-1, 32)
+    blocks = suppressed[: len(suppressed) // ISTHMUS_BLOCK * ISTHMUS_BLOCK].reshape(-1, ISTHMUS_BLOCK)
     strength = np.array([_metabolite_strength(scan, block) for block in blocks])
     strongest = int(np.argmax(strength))
     # Less T2 decay makes the short-TE part at least a quarter stronger.
-    if strongest not in (0, len(blocks) - 1) or strength[strongest] < (1.05 if declared else 1.2) * np.median(strength):
+    if strongest not in (0, len(blocks) - 1) or strength[strongest] < (
+        STATED_GAIN if declared else UNSTATED_GAIN
+    ) * np.median(strength):
         return None
     short = np.zeros(len(scan.fids), bool)
     short[blocks[strongest]] = True
     water = early_amplitude(scan)[places]
-    if water.max() > 1.15 * water.min():
-        short[places[water > 0.87 * water.max()]] = True
+    if water.max() > WATER_GAIN * water.min():
+        short[places[water > SAME_WATER * water.max()]] = True
     return short
 
 
 def _metabolite_strength(scan: Scan, transients: Array) -> float:
-    axes = scan.axes.truncated(0.15 / scan.axes.width_scale)
+    axes = scan.axes.truncated(STRENGTH_LASTS_S / scan.axes.width_scale)
     spectra = np.fft.fftshift(
         np.fft.fft(scan.fids[transients, :, : axes.points] * np.hanning(axes.points + 2)[1:-1] ** 0.5), -1
     )
     power = (np.abs(spectra.astype(complex)) ** 2).sum(axis=(0, 1))
     # Either side of water, since the data may be conjugated.
-    sides = [power[axes.band(*band)] for band in ((2.9, 3.35), (5.95, 6.4))]
+    sides = [power[axes.band(*band)] for band in SINGLET_BANDS_PPM]
     return float(np.sqrt(max(np.clip(side - np.median(power), 0, None).sum() for side in sides)))

@@ -16,6 +16,13 @@ EARLY_FALL = 0.6
 # Of the usual transient. A smaller one is partly saturated; a larger one came before the steady state.
 LEAST_SHARE, MOST_SHARE = 0.85, 1.09
 SATURATED_SHARE = 0.3
+UPPER_QUARTILE = 0.75
+ALIGNED_OVER_S = 0.06  # at 3 T
+LEAST_WATER_SD = 10
+START_POINTS, FEWEST_EARLY_POINTS = 5, 10
+# Water's phase is followed until it sinks to so many SDs of the noise, or this share of its top.
+FADED_SD, FADED_SHARE, FEWEST_PHASE_POINTS = 5, 0.01, 8
+SMOOTHING_S = 0.01  # of the phase, at that level; less where water is stronger
 
 
 @dataclass(frozen=True)
@@ -31,17 +38,17 @@ class Water:
 def average_water(fids: Array, axes: Axes, acquisition: Acquisition) -> Water:
     """Align and average [transient, point], leaving out those that an editing pulse saturated."""
     fids = fids[np.isfinite(fids).all(axis=1)].astype(complex)
-    early = axes.truncated(0.06 / axes.width_scale)
+    early = axes.truncated(ALIGNED_OVER_S / axes.width_scale)
     size = np.linalg.norm(fids[:, 1 : early.points], axis=1)
     if not size.any():
         raise InputError("it holds no signal")
-    kept = size > LEAST_SHARE * np.quantile(size[size > SATURATED_SHARE * size.max()], 0.75)
+    kept = size > LEAST_SHARE * np.quantile(size[size > SATURATED_SHARE * size.max()], UPPER_QUARTILE)
     kept &= size < MOST_SHARE * np.median(size[kept])
     fids = fids[kept]
     frequency_hz = np.angle((fids[:, 2 : early.points] * fids[:, 1 : early.points - 1].conj()).sum(axis=1))
     fids = remove_offsets(fids, axes, frequency_hz / (2 * np.pi * axes.dwell_s))
     fid = remove_offsets(fids, axes, 0.0, np.angle(fids[:, 1 : early.points].sum(axis=1))).mean(axis=0)
-    if np.abs(fid[1 : early.points]).mean() < 10 * noise_sd(fid, axes):
+    if np.abs(fid[1 : early.points]).mean() < LEAST_WATER_SD * noise_sd(fid, axes):
         raise InputError("it shows no water signal above the noise")
     return Water(fid, axes, acquisition, size[size > 0] / size[kept].mean())
 
@@ -49,8 +56,9 @@ def average_water(fids: Array, axes: Axes, acquisition: Acquisition) -> Water:
 def early_decay(fid: Array, axes: Axes) -> tuple[float, float]:
     """The magnitude at the start, and the Lorentzian width in Hz, from log |FID| = a − π w t − b t²."""
     magnitude = np.abs(fid[DISTORTED_POINTS:])
-    fallen = np.flatnonzero(magnitude < EARLY_FALL * np.median(magnitude[:5]))
-    count = int(np.clip(fallen[0] if len(fallen) else axes.points, 10, max(EARLY_S / axes.dwell_s, 10)))
+    fallen = np.flatnonzero(magnitude < EARLY_FALL * np.median(magnitude[:START_POINTS]))
+    until = min(fallen[0] if len(fallen) else axes.points, EARLY_S / axes.dwell_s)
+    count = int(max(until, FEWEST_EARLY_POINTS))
     time_s = axes.time_s[DISTORTED_POINTS:][:count]
     _, slope, start = np.polyfit(time_s, np.log(magnitude[:count] + 1e-30), 2)
     return float(np.exp(start)), float(-slope / np.pi)
@@ -62,10 +70,10 @@ def eddy_phase(water: Water, axes: Axes) -> Array:
     Once water sinks into the noise the curve runs straight on, so its noise does not reach the metabolites.
     """
     magnitude = np.abs(water.fid)
-    floor = max(5 * noise_sd(water.fid, water.axes), 0.01 * magnitude.max())
+    floor = max(FADED_SD * noise_sd(water.fid, water.axes), FADED_SHARE * magnitude.max())
     top = int(np.argmax(magnitude))
     faded = np.flatnonzero(magnitude[top:] < floor)
-    count = max(top + int(faded[0]) if len(faded) else len(magnitude), 8)
+    count = max(top + int(faded[0]) if len(faded) else len(magnitude), FEWEST_PHASE_POINTS)
     time_s, magnitude = water.axes.time_s[:count], magnitude[:count]
     phase = np.unwrap(np.angle(water.fid[:count]))
     phase -= np.polyval(np.polyfit(time_s, phase, 1, w=magnitude), time_s)
@@ -77,7 +85,7 @@ def eddy_phase(water: Water, axes: Axes) -> Array:
         np.convolve(second_difference, [-2, -2]),
     )
     bands[2, :-2] = second_difference
-    trust = (magnitude / floor) ** 2 * (water.axes.dwell_s / 0.01) ** 4 + 1e-9
+    trust = (magnitude / floor) ** 2 * (water.axes.dwell_s / SMOOTHING_S) ** 4 + 1e-9
     bands[0] += trust
     phase = solveh_banded(bands, trust * phase, lower=True)
     reach = max(count // 4, 2)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bids_mrs.fit.estimates import Fit
-from bids_mrs.fit.peaks import broadening_hz, glx_doublet_bound_percent
+from bids_mrs.fit.peak_models import broadening_hz, glx_doublet_bound_percent
+from bids_mrs.fit.peaks import CLEAR_SNR
 from bids_mrs.numerics import noise_sd
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.records.quality import Figures
@@ -14,7 +15,6 @@ NAA_BAND_PPM = (1.92, 2.1)
 LIPID_BAND_PPM = (1.0, 1.7)
 LIPID_FLOORS_PPM = (0.2, 2.4)
 FLOOR_WIDTH_PPM = 0.3
-CLEAR_SNR = 10.0
 TREND_PARTS = 20
 PEAK_BANDS_PPM = ((1.8, 2.55), (2.75, 3.45))  # NAA with Glx; creatine with choline
 BESIDE_NAA_PPM = (2.25, 3.45)

@@ -16,6 +16,7 @@ from bids_mrs.spectrum import Array, Axes, Basis, Variations, combination_matrix
 
 NEGLIGIBLE_AMPLITUDE = 1e-9
 DRIFT_NODE_HZ = 5.0
+LEAST_DRIFT_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,6 @@ def drift_weights(frequency_hz: Array, weights: Array) -> dict[float, float]:
     position = frequency_hz / DRIFT_NODE_HZ
     nodes = np.arange(np.floor(position.min()), np.ceil(position.max()) + 1)
     shares = np.clip(1 - np.abs(position - nodes[:, None]), 0, None) @ weights
-    kept = shares > 0.01 * shares.sum()
+    kept = shares > LEAST_DRIFT_SHARE * shares.sum()
     total = shares[kept].sum()
     return {float(n * DRIFT_NODE_HZ): float(s / total) for n, s in zip(nodes[kept], shares[kept], strict=True)}

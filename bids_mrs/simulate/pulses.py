@@ -17,6 +17,14 @@ LOW_PEAK_SERIES = {
     "bipolar": (0.79, -2.25, -0.05, 0.92, 0.54, -0.38, -0.87, 0.19, 1.06, -0.24, -0.3, 0.05, 0.03),
     "lobed": (0.86, -0.12, -0.88, 0.15, 0.81, -1.02, -1.22, 1.16, 1.08, 1.28, 0.38, -0.56, -0.32, -0.06),
 }
+SWEPT_FROM = 0.2  # of the peak field, in quadrature
+ADIABATIC_SCALES, FULL_INVERSION, ADIABATIC_MARGIN = np.geomspace(0.5, 100, 120), 0.98, 1.3
+LEAST_NET_AREA = 0.03  # of the absolute one; a modulated pulse has none
+# How far out, in units of 1 / duration, the edge of a profile is sought.
+EDITING_REACH, SELECTIVE_REACH, ADIABATIC_REACH, PROFILE_POINTS = 5.0, 15.0, 60.0, 101
+TAPER_RANGE = (-2.0, 80.0)
+SLR_LOBES, SLR_KAISER = 3.5, 3.5
+HS_TRUNCATION, HS_POWER, HS_SWEEP_TURNS = 5.3, 4, 25  # it starts at 1% of its peak (Tannús 1996)
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,7 @@ def inversion(field: Array, offsets: Array) -> Array:
 
 def time_bandwidth(field: Array, reach: float) -> float:
     """The width at half height of the inversion profile, searched out to `reach` on both sides."""
-    offsets = np.linspace(0, reach, 101)
+    offsets = np.linspace(0, reach, PROFILE_POINTS)
     width = 0.0
     for side in (offsets, -offsets):
         profile = inversion(field, side)
@@ -69,15 +77,14 @@ def calibrate(name: str, waveform: Array) -> Shape:
     """Scale a waveform to invert on resonance, or to be safely adiabatic if it sweeps its frequency."""
     waveform = waveform / np.abs(waveform).max()
     axis = np.angle(np.sum(waveform**2)) / 2
-    adiabatic = bool(np.abs((waveform * np.exp(-1j * axis)).imag).max() > 0.2)
+    adiabatic = bool(np.abs((waveform * np.exp(-1j * axis)).imag).max() > SWEPT_FROM)
     if adiabatic:
-        scales = np.geomspace(0.5, 100, 120)
-        inverted = inversion_by_scale(waveform, scales) > 0.98
-        field = waveform * 1.3 * scales[np.argmax(inverted)] * inverted.any()
+        inverted = inversion_by_scale(waveform, ADIABATIC_SCALES) > FULL_INVERSION
+        field = waveform * ADIABATIC_MARGIN * ADIABATIC_SCALES[np.argmax(inverted)] * inverted.any()
     else:
         area = abs(waveform.mean())
-        field = waveform * (0.5 / area if area > 0.03 * np.abs(waveform).mean() else 0)
-    width = time_bandwidth(field, 60.0 if adiabatic else 15.0)
+        field = waveform * (0.5 / area if area > LEAST_NET_AREA * np.abs(waveform).mean() else 0)
+    width = time_bandwidth(field, ADIABATIC_REACH if adiabatic else SELECTIVE_REACH)
     if not width > 0:
         raise InputError(
             f"The pulse {name} does not invert on resonance. Give a single-lobe shape: "
@@ -104,21 +111,21 @@ def sinc_gaussian(wanted_time_bandwidth: float) -> Shape:
         return (0.5 * waveform / waveform.mean()).astype(complex)
 
     def excess(taper: float) -> float:
-        return time_bandwidth(field(taper), 5.0) - wanted_time_bandwidth
+        return time_bandwidth(field(taper), EDITING_REACH) - wanted_time_bandwidth
 
-    if not excess(-2.0) < 0 < excess(80.0):
+    if not excess(TAPER_RANGE[0]) < 0 < excess(TAPER_RANGE[1]):
         raise InputError(
             f"No editing pulse has a time-bandwidth product of {wanted_time_bandwidth:.2f}. "
             "Check its duration (ms) and bandwidth (Hz).",
             "impossible-timing",
         )
-    return Shape("sinc-Gaussian", field(brentq(excess, -2.0, 80.0, xtol=1e-4)), wanted_time_bandwidth)
+    return Shape("sinc-Gaussian", field(brentq(excess, *TAPER_RANGE, xtol=1e-4)), wanted_time_bandwidth)
 
 
 @cache
 def slr_refocusing() -> Shape:
     """A slice-selective 180° pulse: the inverse Shinnar-Le Roux transform of a windowed sinc (Pauly 1991)."""
-    return calibrate("Shinnar-Le Roux", _inverse_slr(*_refocusing_polynomials(3.5, 3.5)))
+    return calibrate("Shinnar-Le Roux", _inverse_slr(*_refocusing_polynomials(SLR_LOBES, SLR_KAISER)))
 
 
 @cache
@@ -126,7 +133,7 @@ def low_peak_refocusing(name: str) -> Shape:
     """A sharper pulse that spreads its power over time, like the asymmetric ones of many scanners."""
     harmonics = np.arange(1, len(LOW_PEAK_SERIES[name]) + 1)[:, None]
     field = np.array(LOW_PEAK_SERIES[name], complex) @ np.sin(np.pi * harmonics * (_unit_time() + 1) / 2)
-    return Shape(f"low-peak, {name}", field, time_bandwidth(field, 15.0))
+    return Shape(f"low-peak, {name}", field, time_bandwidth(field, SELECTIVE_REACH))
 
 
 def _refocusing_polynomials(lobes: float, taper: float) -> tuple[Array, Array]:
@@ -153,8 +160,8 @@ def _inverse_slr(alpha: Array, beta: Array) -> Array:
 @cache
 def hyperbolic_secant() -> Shape:
     """An adiabatic full passage for sLASER (HS4, with a sweep of 25 turns)."""
-    amplitude = 1 / np.cosh(5.3 * _unit_time() ** 4)
+    amplitude = 1 / np.cosh(HS_TRUNCATION * _unit_time() ** HS_POWER)
     sweep = np.cumsum(amplitude**2) - amplitude**2 / 2
-    frequency = 25 * (sweep / np.sum(amplitude**2) - 0.5)
+    frequency = HS_SWEEP_TURNS * (sweep / np.sum(amplitude**2) - 0.5)
     phase = 2 * np.pi * (np.cumsum(frequency) - frequency / 2) / STEPS
     return calibrate("HS4", amplitude * np.exp(1j * phase))

@@ -14,6 +14,7 @@ from bids_mrs.spectrum import MHZ_AT_3T, Acquisition
 GRID_POINTS = 21
 FIELD_STEP_MHZ = 0.2  # coarse enough that one scanner always gets one basis
 EXCITATION_CLEARANCE_MS = 1.0
+STATED_ROOM, GENERIC_ROOM = 0.4, 0.29  # of the echo time, that a default editing pulse may take
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ def _editing_pulse(
     choices: _Choices,
 ) -> Event:
     stated = acquisition.editing
-    room_ms = (0.4 if defaults.editing_ms else 0.29) * 1e3 * acquisition.require_echo_time_s()
+    room_ms = (STATED_ROOM if defaults.editing_ms else GENERIC_ROOM) * 1e3 * acquisition.require_echo_time_s()
     # Below 3 T a pulse must be longer to be as selective.
     usual_ms = min(defaults.editing_ms or scheme.pulse_ms * max(round(MHZ_AT_3T / frequency_mhz), 1), room_ms)
     duration_ms = choices.pick("EditingPulseMs", own.editing_ms or stated.pulse_ms, usual_ms)

@@ -5,7 +5,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bids_mrs.editing import Scheme
-from bids_mrs.spectrum import MHZ_AT_3T, Array, Axes, Basis, gaussian_decay, hadamard_matrix, remove_offsets, rotation
+from bids_mrs.spectrum import (
+    BROAD_FIELD_POWER,
+    MHZ_AT_3T,
+    Array,
+    Axes,
+    Basis,
+    gaussian_decay,
+    hadamard_matrix,
+    remove_offsets,
+    rotation,
+)
+
+# Broad peaks as (ppm, Hz at 3 T).
+MM09, MM30, LIPID_CH2, LIPID_CH3, LIPID_CH3_SHARE = (0.915, 10.0), (3.0, 13.0), (1.3, 25.0), (0.9, 25.0), 0.2
+EDDY_DECAY_S, LIPID_VARIATION, WATER_LEFT_BY_LOBE, WATER_TRANSIENTS, COIL_COUPLING = 0.04, 0.25, 0.1, 8, 0.4
 
 
 @dataclass(frozen=True)
@@ -66,12 +80,12 @@ def brain_signal(basis: Basis, scheme: Scheme, amounts: dict[str, float]) -> Arr
 def macromolecule_signal(axes: Axes, scheme: Scheme, amounts: dict[str, float], broadening: float = 1.0) -> Array:
     """MM09 and MM30, which show only where a lobe lies at 1.9 ppm."""
     edited = np.array([scheme.coedits_macromolecules and "gaba" in sites for sites in scheme.sites])
-    signal = 3 * amounts.get("MM09", 0.0) * _gaussian(axes, 0.915, 10.0 * broadening)
-    return edited[:, None] * (signal + 2 * amounts.get("MM30", 0.0) * _gaussian(axes, 3.0, 13.0 * broadening))
+    signal = 3 * amounts.get("MM09", 0.0) * _gaussian(axes, MM09[0], MM09[1] * broadening)
+    return edited[:, None] * (signal + 2 * amounts.get("MM30", 0.0) * _gaussian(axes, MM30[0], MM30[1] * broadening))
 
 
 def _gaussian(axes: Axes, ppm: float, width_hz: float) -> Array:
-    width_hz *= (axes.frequency_mhz / MHZ_AT_3T) ** 0.6
+    width_hz *= (axes.frequency_mhz / MHZ_AT_3T) ** BROAD_FIELD_POWER
     return rotation(axes.offset_hz(ppm), axes) * gaussian_decay(width_hz, axes.time_s)
 
 
@@ -94,18 +108,22 @@ def synthesise(
     if decay is None:
         decay = np.exp(-np.pi * recipe.lorentzian_hz * time_s) * gaussian_decay(recipe.gaussian_hz, time_s)
     height = 3 * creatine * float(np.abs(decay.sum()))
-    decay = decay * np.exp(1j * recipe.eddy_rad * np.exp(-time_s / 0.04))
+    decay = decay * np.exp(1j * recipe.eddy_rad * np.exp(-time_s / EDDY_DECAY_S))
     clean = signal * decay
 
     def unstable(size: float, variation: float) -> Array:
         wobble = variation * (rng.normal(size=count) + 1j * rng.normal(size=count)) / np.sqrt(2)
         return (size * np.exp(2j * np.pi * rng.random()) * (1 + wobble))[:, None]
 
-    saturation = np.array([0.1 if "gsh" in sites else 1.0 for sites in scheme.sites])[conditions, None]
-    lipid = _gaussian(axes, 1.3, 25.0) + 0.2 * _gaussian(axes, 0.9, 25.0)
+    saturation = np.array([WATER_LEFT_BY_LOBE if "gsh" in sites else 1.0 for sites in scheme.sites])[conditions, None]
+    lipid = _gaussian(axes, *LIPID_CH2) + LIPID_CH3_SHARE * _gaussian(axes, *LIPID_CH3)
     fids = clean[conditions if len(signal) == len(scheme.conditions) else slice(None)]
     fids = fids + unstable(3 * creatine * recipe.residual_water, recipe.water_variation) * saturation * decay
-    fids += unstable(recipe.lipid * height, 0.25) * lipid / abs(lipid @ rotation(-axes.offset_hz(1.3), axes))
+    fids += (
+        unstable(recipe.lipid * height, LIPID_VARIATION)
+        * lipid
+        / abs(lipid @ rotation(-axes.offset_hz(LIPID_CH2[0]), axes))
+    )
     frequency_hz = np.linspace(0, recipe.drift_hz, count) + rng.normal(0, recipe.jitter_hz, count)
     phase_rad = np.radians(rng.normal(0, recipe.jitter_deg, count))
     fids = remove_offsets(fids, axes, -frequency_hz, -phase_rad)
@@ -120,7 +138,9 @@ def synthesise(
             row[:] = sensitivity[:, None] * one + noise * mixing @ white
         return received
 
-    reference = receive(np.tile(2 * water * decay * np.exp(-np.pi * recipe.water_broadening_hz * time_s), (8, 1)))
+    reference = receive(
+        np.tile(2 * water * decay * np.exp(-np.pi * recipe.water_broadening_hz * time_s), (WATER_TRANSIENTS, 1))
+    )
     return Synthetic(receive(fids), reference, conditions, frequency_hz, phase_rad, clean, noise)
 
 
@@ -128,7 +148,7 @@ def _coil_array(coils: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Sensitivities and a noise-mixing matrix, such that the best combination has unit gain and noise."""
     if coils == 1:
         return np.ones(1), np.ones((1, 1))
-    mixing = np.eye(coils) + 0.4 / np.sqrt(coils) * (
+    mixing = np.eye(coils) + COIL_COUPLING / np.sqrt(coils) * (
         rng.normal(size=(coils, coils)) + 1j * rng.normal(size=(coils, coils))
     )
     white = rng.normal(size=coils) + 1j * rng.normal(size=coils)

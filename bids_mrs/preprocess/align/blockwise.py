@@ -24,6 +24,9 @@ NEGATIVE_PENALTY = 1000.0
 
 # Takes FIDs; gives their frequencies, their phases, and any further metrics for rejection.
 Estimator = Callable[[Array, Axes], tuple[Array, ...]]
+PHASE_REACHES_DEG, PHASE_TRIALS = (180.0, 12.0, 0.8), 31  # each search spans one step of the last
+CREATINE_REACH_PPM = 0.085  # short of half way to choline
+MOST_EVALUATIONS = 400
 
 
 def align_by_spectrum(transients: Transients) -> Offsets:
@@ -74,8 +77,8 @@ def spectral_offsets(fids: Array, axes: Axes) -> tuple[Array, Array, Array]:
 def _least_entropy_phase(spectrum: Array) -> float:
     spectrum = spectrum / np.linalg.norm(spectrum)
     best = 0.0
-    for reach in np.radians([180.0, 12.0, 0.8]):
-        trials = best + np.linspace(-reach, reach, 31)
+    for reach in np.radians(PHASE_REACHES_DEG):
+        trials = best + np.linspace(-reach, reach, PHASE_TRIALS)
         real = (spectrum * np.exp(-1j * trials)[:, None]).real
         curvature = np.abs(np.diff(real, 2)) + 1e-30
         share = curvature / curvature.sum(axis=1, keepdims=True)
@@ -97,9 +100,9 @@ def creatine_offsets(fids: Array, axes: Axes) -> tuple[Array, Array]:
     fits = []
     for spectrum in spectra / mean.max():
         detrended = spectrum - spectrum[0]
-        top = int(np.argmax(np.abs(detrended) * (np.abs(ppm - CREATINE_PPM) < 0.085)))
+        top = int(np.argmax(np.abs(detrended) * (np.abs(ppm - CREATINE_PPM) < CREATINE_REACH_PPM)))
         start = [abs(detrended[top]), ppm[top], BROADENING_PPM, np.angle(detrended[top]), 0.0, 0.0]
-        fits.append(least_squares(misfit, start, args=(spectrum.real,), method="lm", max_nfev=400).x)
+        fits.append(least_squares(misfit, start, args=(spectrum.real,), method="lm", max_nfev=MOST_EVALUATIONS).x)
     height, centre, half_width, phase = np.array(fits).T[:4]
     phase = np.where(height < 0, np.pi, 0.0) + np.sign(half_width) * phase
     return (np.clip(centre, *CREATINE_BAND_PPM) - CREATINE_PPM) * axes.frequency_mhz, wrap(phase)

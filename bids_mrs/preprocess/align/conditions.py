@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from bids_mrs.numerics import circular_mean, noise_sd, smooth_basis, without, wrap
+from bids_mrs.numerics import circular_mean, smooth_basis, transient_noise, without, wrap
 from bids_mrs.preprocess.align.edited import NARROW_LINE_HZ, edited_places
 from bids_mrs.preprocess.align.offsets import Balance, Offsets, Transients, condition_means
 from bids_mrs.preprocess.outliers import Likeness, balance, likeness
@@ -32,6 +32,11 @@ TOLERATED_MISFIT = 0.05
 EARLIEST_ECHO_S = 0.06
 SMOOTHING_S = 0.012
 MOST_WINDOWS = 4
+WRAPPED_FROM = 0.9  # of the time axis; the rest holds what rings before time 0
+FULL_WEIGHT_DECAY = 8  # points count in full until the signal has fallen this many times
+LONGEST_STEPS = np.array([2.0, 0.3, 0.15, 1.5])  # in frequency, phase, gain and width; Hz are for 3 T
+SETTLED_STEP = 1e-4
+SMOOTH_MARGIN, LEAST_SMOOTH_VARIANCES = 1.5, np.array([1e-4, 1e-6])  # the latter in Hz² and rad²
 
 
 def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
@@ -45,7 +50,7 @@ def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
         return offsets
     axes = transients.axes.truncated(0.5 / transients.axes.width_scale)
     aligned = offsets.remove_from(transients.fids, axes)
-    noise = noise_sd(transients.fids[:16], transients.axes)
+    noise = transient_noise(transients.fids, transients.axes)
     alike = likeness(aligned, axes, conditions, noise)
     weights = balance(alike.weights, conditions)
     weights = weights if weights.any() else np.ones(len(weights))
@@ -100,7 +105,7 @@ def _align_pair(moving: Array, fixed: Array, axes: Axes, allowed: Array, noise: 
         expected = TOLERATED_NOISE * 4 * noise**2 * axes.points / len(residual) + TOLERATED_MISFIT**2 * signal
         trust = np.minimum(expected / (left + 1e-300), 1.0)
         trust = np.interp(axes.time_s, np.linspace(0, axes.duration_s, len(trust), endpoint=False), trust)
-        trust[(axes.time_s * axes.width_scale < EARLIEST_ECHO_S) | (axes.time_s > 0.9 * axes.duration_s)] = 1.0
+        trust[(axes.time_s * axes.width_scale < EARLIEST_ECHO_S) | (axes.time_s > WRAPPED_FROM * axes.duration_s)] = 1.0
         if trust.min() > 0.5:
             break
         window = window * gaussian_filter1d(trust, SMOOTHING_S / axes.width_scale / axes.dwell_s / 2) ** 2
@@ -124,8 +129,8 @@ def _fit_pair(
     # Woodbury's identity for the covariance of noise plus the allowed signals.
     explained = np.linalg.solve(columns.conj().T @ columns + np.eye(columns.shape[1]), columns.conj().T)
     # Late points are mostly noise, which would mimic information.
-    matched = np.minimum(1.0, 8 * _decay(axes))
-    limit = np.array([2 * axes.width_scale, 0.3, 0.15, 1.5 * axes.width_scale])
+    matched = np.minimum(1.0, FULL_WEIGHT_DECAY * _decay(axes))
+    limit = LONGEST_STEPS * [axes.width_scale, 1, 1, axes.width_scale]
     estimate = np.zeros(4)
     for _ in range(MOST_STEPS):
         factors = Balance(np.array([estimate[2], 0.0]), np.array([estimate[3], 0.0]), False).corrections(axes)
@@ -138,7 +143,7 @@ def _fit_pair(
         difference = band_spectrum(moved - still, axes, band)
         step = np.linalg.pinv(information) @ (weighted @ difference).real
         estimate += np.clip(step, -limit, limit)
-        if np.abs(step).max() < 1e-4:
+        if np.abs(step).max() < SETTLED_STEP:
             break
     return estimate, information, difference - columns @ (explained @ difference)
 
@@ -163,7 +168,7 @@ def _with_priors(
         centre[:2] = -gap_hz.mean(), -gap_rad.mean()
         # Neighbours in one run of a condition are not independent looks at the gap.
         runs = 1 + np.sum(np.searchsorted(other, inside[1:]) != np.searchsorted(other, inside[:-1]))
-        smooth_variance = 1.5 * np.array([gap_hz.var(), gap_rad.var()]) / runs + [1e-4, 1e-6]
+        smooth_variance = SMOOTH_MARGIN * np.array([gap_hz.var(), gap_rad.var()]) / runs + LEAST_SMOOTH_VARIANCES
     gain_variance = alike.gain_variance * (1 / len(own) + 1 / len(other))
     covariance = np.linalg.inv(information + 1e-9 * np.eye(3))
     results, log_weights = [], []

@@ -1,10 +1,15 @@
-"""Maximum-likelihood alignment of all transients at once."""
+"""Maximum-likelihood alignment of all transients at once.
+
+    transient_n(t) = template_c(t) · exp(2πi f_n t + i φ_n + gain_n − π width_n t) + smooth nuisance + noise
+
+Each Newton step solves the linearised model for f and φ; the templates are then averaged afresh.
+"""
 
 import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d
 
-from bids_mrs.numerics import noise_sd, smooth_basis, without
+from bids_mrs.numerics import smooth_basis, transient_noise, without
 from bids_mrs.preprocess.align.checking import checked
 from bids_mrs.preprocess.align.conditions import align_conditions
 from bids_mrs.preprocess.align.neighbours import borrow_from_neighbours
@@ -15,6 +20,16 @@ BAND_PPM = (0.7, 4.2)
 NUISANCE_SPACING_PPM = 0.16
 BASELINE_SPACING_PPM = 0.6
 MOST_STEPS = 10
+# Times and frequencies are for 3 T, and scale with the field.
+ALIGNED_OVER_S = 0.32
+LONGEST_STEP_HZ, LONGEST_STEP_RAD = 2.0, 0.5  # beyond these the linear model fails
+GAIN_RANGE = (0.5, 2.0)
+SETTLED_SHARE, SETTLED_CHI_SQUARED = 0.98, 0.05  # nearly all steps are far below their own error
+TYPICAL_MISFIT = 1.5  # over the median, up to which a transient counts in full
+SPECTRUM_PARTS, TIME_PARTS = 25, 40  # variances are smoothed over one of so many parts
+WRAPPED_SHARE = 0.1  # of the time axis, which holds what rings before time 0
+LATE_FROM_S = 0.05  # earlier unrest is smooth in frequency, and the whitener's concern
+UNREST_OVER_NOISE = 1.3  # what chance allows
 
 
 def align_by_likelihood(transients: Transients) -> Offsets:
@@ -31,12 +46,12 @@ def align_within_conditions(transients: Transients) -> Offsets:
 
 def _newton(transients: Transients) -> tuple[Offsets, Array]:
     """The offsets within each condition, and each transient's 2 × 2 Fisher information on (Hz, rad)."""
-    axes = transients.axes.truncated(0.32 / transients.axes.width_scale)
+    axes = transients.axes.truncated(ALIGNED_OVER_S / transients.axes.width_scale)
     band, conditions = axes.band(*BAND_PPM), transients.conditions
     nuisance, coarse = (smooth_basis(axes, *BAND_PPM, ppm) for ppm in (NUISANCE_SPACING_PPM, BASELINE_SPACING_PPM))
-    variance = 2 * noise_sd(transients.fids[:16], transients.axes) ** 2 * axes.points
+    variance = 2 * transient_noise(transients.fids, transients.axes) ** 2 * axes.points
     counts = np.bincount(conditions)
-    offsets, limit = transients.rough, np.array([2 * axes.width_scale, 0.5])
+    offsets, limit = transients.rough, np.array([LONGEST_STEP_HZ * axes.width_scale, LONGEST_STEP_RAD])
     for _ in range(MOST_STEPS):
         spectra = band_spectrum(offsets.remove_from(transients.fids, axes), axes, band)
         variance = max(variance, 1e-10 * float(np.mean(np.abs(spectra) ** 2)))
@@ -48,10 +63,11 @@ def _newton(transients: Transients) -> tuple[Offsets, Array]:
         for _ in range(2):
             whiten = _Whitener(residuals - _combined(changes, slopes, conditions), nuisance, variance, len(counts))
             changes, information = _solve(whiten(slopes), whiten(trusted), whiten(residuals), conditions)
-        step = np.clip(changes[:, :2] / np.clip(1 + changes[:, 2:3], 0.5, 2), -limit, limit)
+        gains = np.clip(1 + changes[:, 2:3], *GAIN_RANGE)
+        step = np.clip(changes[:, :2] / gains, -limit, limit)
         offsets = offsets.plus(step[:, 0], step[:, 1])
         information = information[conditions, :2, :2]
-        if np.quantile(np.einsum("ni,nij,nj->n", step, information, step), 0.98) < 0.05:
+        if np.quantile(np.einsum("ni,nij,nj->n", step, information, step), SETTLED_SHARE) < SETTLED_CHI_SQUARED:
             break
     return offsets, information
 
@@ -73,7 +89,7 @@ def _combined(changes: Array, slopes: Array, conditions: Array) -> Array:
 def _typicality(spectra: Array, conditions: Array) -> Array:
     """Weights that keep spoilt transients out of the templates."""
     misfit = np.mean(np.abs(spectra - condition_means(spectra, conditions)[conditions]) ** 2, axis=1) + 1e-30
-    return np.minimum(1.5 * np.median(misfit) / misfit, 1.0) ** 2
+    return np.minimum(TYPICAL_MISFIT * np.median(misfit) / misfit, 1.0) ** 2
 
 
 class _Whitener:
@@ -92,7 +108,9 @@ class _Whitener:
         self.directions = (nuisance @ directions[:, power > by_chance]).astype(residuals.dtype)
         self.discount = (1 - power[power > by_chance] ** -0.5).astype(np.float32)
         rough = np.sum(np.abs(residuals - smooth.astype(residuals.dtype) @ basis.T) ** 2, axis=0) / freedom
-        self.scale = (np.maximum(gaussian_filter1d(rough, len(rough) / 25), variance) ** -0.5).astype(np.float32)
+        self.scale = (np.maximum(gaussian_filter1d(rough, len(rough) / SPECTRUM_PARTS), variance) ** -0.5).astype(
+            np.float32
+        )
 
     def __call__(self, spectra: Array) -> Array:
         return (spectra - (spectra @ self.directions.conj() * self.discount) @ self.directions.T) * self.scale
@@ -108,19 +126,24 @@ def _slopes(
     """
     count = templates.shape[1]
     time_s = np.fft.fftfreq(count, 1 / axes.duration_s)
-    time_s = np.where(time_s < -0.1 * axes.duration_s, time_s + axes.duration_s, time_s)
+    time_s = np.where(time_s < -WRAPPED_SHARE * axes.duration_s, time_s + axes.duration_s, time_s)
 
     def over_time(spectra: Array) -> Array:
-        return gaussian_filter1d(np.abs(scipy.fft.ifft(spectra)) ** 2, count / 40, axis=-1, mode="wrap")
+        return gaussian_filter1d(np.abs(scipy.fft.ifft(spectra)) ** 2, count / TIME_PARTS, axis=-1, mode="wrap")
 
     # Without its baseline a band is periodic, so it does not ring through time.
     peaks = without(baseline, templates)
     signals = scipy.fft.ifft(peaks)
-    unrest = gaussian_filter1d(np.mean(np.abs(scipy.fft.ifft(without(baseline, residuals))) ** 2, axis=0), count / 40)
-    wiener = np.clip(1 - variance / count / counts[:, None] / np.maximum(over_time(peaks), 1e-30), 0.0, 1.0)
-    late = time_s * axes.width_scale > 0.05  # earlier unrest is smooth in frequency, and the whitener's concern
+    unrest = gaussian_filter1d(
+        np.mean(np.abs(scipy.fft.ifft(without(baseline, residuals))) ** 2, axis=0), count / TIME_PARTS
+    )
+    noise_power = variance / count  # of one transient, at one time
+    template_noise = noise_power / counts[:, None]
+    wiener = np.clip(1 - template_noise / np.maximum(over_time(peaks), 1e-30), 0.0, 1.0)
+    late = time_s * axes.width_scale > LATE_FROM_S
     wiener[:, late] = np.minimum.accumulate(wiener[:, late], axis=1)  # what rises again is noise
-    trust = np.where(late, np.minimum(1.3 * variance / count / np.maximum(unrest, 1e-30), 1.0), 1.0)
+    expected_unrest = UNREST_OVER_NOISE * noise_power
+    trust = np.where(late & (unrest > expected_unrest), expected_unrest / np.maximum(unrest, 1e-30), 1.0)
 
     def stacked(window: Array) -> Array:
         size, timed = scipy.fft.fft(signals * window) + templates - peaks, scipy.fft.fft(time_s * signals * window)

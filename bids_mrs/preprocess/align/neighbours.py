@@ -10,6 +10,8 @@ from bids_mrs.spectrum import Array
 FEWEST_TRANSIENTS = 24
 KERNEL_WIDTHS = (0.8, 1.5, 3.0, 6.0, 12.0, 24.0)
 SURPRISE_SD = 3.5
+LEAST_SPREAD = 0.1  # of the noise's variance: neighbours never predict each other perfectly
+NEARBY_TRANSIENTS = 5
 
 
 def borrow_from_neighbours(offsets: Offsets, information: Array, conditions: Array) -> Offsets:
@@ -35,8 +37,8 @@ def _predict(series: Array, variance: Array) -> tuple[Array, Array]:
     ceiling = (SURPRISE_SD * min(robust_sd(candidate) for candidate in candidates)) ** 2
     surprise = min(candidates, key=lambda candidate: np.minimum(candidate**2, ceiling).mean())
     usual = np.minimum(surprise**2, ceiling).mean()
-    spread = max(usual - variance.mean(), 0.1 * variance.mean())
-    nearby = uniform_filter1d(surprise**2, 5, mode="mirror")
+    spread = max(usual - variance.mean(), LEAST_SPREAD * variance.mean())
+    nearby = uniform_filter1d(surprise**2, NEARBY_TRANSIENTS, mode="mirror")
     excess = np.maximum(np.maximum(nearby - 3 * usual, surprise**2 - ceiling), 0)
     return surprise, spread + 4 * excess
 

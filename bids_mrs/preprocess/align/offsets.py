@@ -8,6 +8,8 @@ from bids_mrs.editing import Scheme
 from bids_mrs.numerics import circular_mean, wrap
 from bids_mrs.spectrum import Array, Axes, Basis, remove_offsets
 
+DELIBERATE_PHASE_DEG = 45  # more between conditions is the receiver's doing, not drift
+
 
 @dataclass(frozen=True)
 class Balance:
@@ -86,7 +88,7 @@ class Transients:
         """For each transient, the phase by which the scanner turned its whole condition, where that is large."""
         phases = np.array([circular_mean(self.rough.phase_rad[members]) for members in self.members])
         relative = wrap(phases - phases[-1])
-        return np.where(np.abs(relative) > np.radians(45), relative, 0.0)[self.conditions]
+        return np.where(np.abs(relative) > np.radians(DELIBERATE_PHASE_DEG), relative, 0.0)[self.conditions]
 
 
 def cycles_of(conditions: Array) -> Array:

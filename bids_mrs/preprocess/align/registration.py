@@ -11,6 +11,8 @@ from bids_mrs.spectrum import Array, Axes, band_spectrum, hadamard_matrix, remov
 
 TRIVIAL_BAND_PPM = (1.02, 4.2)
 CHOLINE_BAND_PPM = (3.116, 3.285)
+REGISTERED_OVER_S = 0.2  # at 3 T (Near 2015)
+SEARCH_FILL = 8
 
 
 def align_by_registration(transients: Transients) -> Offsets:
@@ -32,11 +34,11 @@ def align_by_registration(transients: Transients) -> Offsets:
 
 def register(fids: Array, axes: Axes) -> tuple[Array, Array]:
     """Least-squares offsets from the transient nearest to the median, over the start of the FID."""
-    short = axes.truncated(0.2 / axes.width_scale)
+    short = axes.truncated(REGISTERED_OVER_S / axes.width_scale)
     fids = fids[:, : short.points].astype(complex)
     median = np.median(fids.real, axis=0) + 1j * np.median(fids.imag, axis=0)
     products = fids * fids[np.argmin(np.linalg.norm(fids - median, axis=1))].conj()
-    lags = 8 * short.points
+    lags = SEARCH_FILL * short.points
     frequency_hz = np.fft.fftfreq(lags, short.dwell_s)[np.argmax(np.abs(scipy.fft.fft(products, lags)), axis=1)]
     angular_time = 2 * np.pi * short.time_s
     for _ in range(4):  # Newton's method on the squared magnitude of the correlation

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import median_filter
 
-from bids_mrs.numerics import noise_sd, peak_position, smooth_basis, without
+from bids_mrs.numerics import peak_position, smooth_basis, transient_noise, without
 from bids_mrs.preprocess.align.offsets import Offsets
 from bids_mrs.spectrum import Array, Axes, band_spectrum, remove_offsets
 
@@ -22,6 +22,7 @@ JUMP_LOG_ODDS = 6.0  # the evidence that a transient needs to stray from its nei
 THROWN_MATCH = 0.75
 THROWN_LOG_ODDS = 12.0
 MOST_THROWN_SHARE = 0.02
+WATER_LASTS_S = 0.05  # at 3 T
 
 
 def align_roughly(fids: Array, axes: Axes, calm: Array | None = None) -> Offsets:
@@ -34,7 +35,7 @@ def align_roughly(fids: Array, axes: Axes, calm: Array | None = None) -> Offsets
     short = axes.truncated(VIEWED_S / axes.width_scale)
     window = np.exp(-short.time_s * axes.width_scale / WINDOW_DECAY_S).astype(np.float32)
     viewed = fids[:, : short.points] * (window if calm is None else window * calm[: short.points])
-    noise = noise_sd(fids[:16], axes)
+    noise = transient_noise(fids, axes)
     wide, lipid_free = (_Band(viewed, short, band_ppm, noise) for band_ppm in (BAND_PPM, LIPID_FREE_PPM))
     first, second = wide.align(), lipid_free.align()
     got, best = lipid_free.match(first), lipid_free.match(second)
@@ -88,6 +89,6 @@ class _Band:
 
 def polarity_only(fids: Array, axes: Axes) -> Offsets:
     """Turn back the transients whose start, which is mostly residual water, has the opposite sign."""
-    early = fids[:, 1 : axes.truncated(0.05 / axes.width_scale).points].astype(complex)
+    early = fids[:, 1 : axes.truncated(WATER_LASTS_S / axes.width_scale).points].astype(complex)
     reversed_sign = (early @ early[np.argmax(np.linalg.norm(early, axis=1))].conj()).real < 0
     return Offsets(np.zeros(len(fids)), np.pi * reversed_sign)

@@ -21,6 +21,8 @@ SIGNIFICANT_SD = 6.0
 # Smaller changes are common in sound scans, and move a concentration by less than its error.
 NOTABLE_SIGNAL = 0.08
 NOTABLE_WIDTH_HZ = 1.5  # at 3 T
+LEAST_GAIN = 0.01
+MOST_PLACES_TRIED = 400
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def find_change(aligned: Array, axes: Axes, conditions: Array) -> Change | None:
     step = after @ values / (after @ after)
     before = -step * (1 - first / len(values))
     gain = (1 + before[0] + step[0]) / (1 + before[0])
-    change = Change(first, max(float(gain), 0.01), float(step[1]))
+    change = Change(first, max(float(gain), LEAST_GAIN), float(step[1]))
     return change if change.is_notable(axes) else None
 
 
@@ -78,7 +80,7 @@ def _best_step(series: Array, conditions: Array) -> tuple[int, float]:
     """The first transient after the clearest step, and the step's size in SDs."""
     scatter = robust_sd(np.diff(series)) / np.sqrt(2) + 1e-6
     shortest = max(int(SHORTEST_SHARE * len(series)), 4)
-    firsts = np.arange(shortest, len(series) - shortest + 1, max(len(series) // 400, 1))
+    firsts = np.arange(shortest, len(series) - shortest + 1, max(len(series) // MOST_PLACES_TRIED, 1))
     steps = _centred_steps(conditions, firsts)
     # A few wild transients are no lasting change.
     tamed = np.clip(series, *np.quantile(series, [SHORTEST_SHARE / 2, 1 - SHORTEST_SHARE / 2]))

@@ -42,6 +42,11 @@ REMNANT_MARGIN = 1.5  # the phases need not be quite random
 ECHO_COUNT = 4  # an echo hides little signal, so it costs little to allow that it hardly averages out
 NOTABLE_VARIANCE = 2.0  # over that of the noise
 ENVELOPE_SMOOTHING_S = 0.008
+LEAST_VARIANCE = 1e-6  # of the signal's power
+BAND_EDGE_PPM, SMOOTHING_PPM, SMOOTHING_S = 0.2, 0.02, 0.004
+UNWRAPPED_TENTHS = 9  # of the time axis; the rest holds what rings before time 0
+STRONG_SHARE = 0.05  # of a shape's largest power
+WINDOW_STEEPNESS = 6
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ def find_unstable(
     usual = _not_lone(residuals, conditions)
     residuals[usual] -= condition_means(residuals[usual], conditions[usual])[conditions[usual]]
     # Noise-free data still vary by rounding and by what the rough alignment leaves.
-    variance = max(2 * noise**2, 1e-6 * float(np.mean(np.abs(means[:, : view.points]) ** 2))) * view.points
+    variance = max(2 * noise**2, LEAST_VARIANCE * float(np.mean(np.abs(means[:, : view.points]) ** 2))) * view.points
     directions, _ = strong_components(residuals[usual], variance, len(means))
     if not len(directions):
         return None
@@ -149,10 +154,10 @@ def _shapes(amounts: Array, deviations: Array, axes: Axes, noise: float) -> Arra
 
 def _timing_s(shape: Array, axes: Axes) -> tuple[float, float]:
     """The centre and the SD in time of a shape's strong part within the band."""
-    in_band = np.clip(np.minimum(axes.ppm - BAND_PPM[0], BAND_PPM[1] - axes.ppm) / 0.2, 0, 1)
+    in_band = np.clip(np.minimum(axes.ppm - BAND_PPM[0], BAND_PPM[1] - axes.ppm) / BAND_EDGE_PPM, 0, 1)
     power = np.abs(np.fft.ifft(np.fft.fft(shape) * np.fft.ifftshift(in_band))) ** 2
-    power = gaussian_filter1d(power[: 9 * axes.points // 10], 0.004 / axes.dwell_s)
-    weights = np.clip(power - 0.05 * power.max(), 0, None) + 1e-300
+    power = gaussian_filter1d(power[: UNWRAPPED_TENTHS * axes.points // 10], SMOOTHING_S / axes.dwell_s)
+    weights = np.clip(power - STRONG_SHARE * power.max(), 0, None) + 1e-300
     time_s = axes.time_s[: len(power)]
     centre_s = float(np.average(time_s, weights=weights))
     return centre_s, float(np.sqrt(np.average((time_s - centre_s) ** 2, weights=weights)))
@@ -169,7 +174,7 @@ def _during(shape: Array, axes: Axes) -> Array:
         return np.ones(axes.points)
     centre_s, sd_s = _timing_s(shape, axes)
     reach_s = np.where(axes.time_s < centre_s, min(ECHO_REACH_SD * sd_s, LONGEST_RISE * centre_s), ECHO_REACH_SD * sd_s)
-    return np.exp(-(((axes.time_s - centre_s) / reach_s) ** 6))
+    return np.exp(-(((axes.time_s - centre_s) / reach_s) ** WINDOW_STEEPNESS))
 
 
 def _is_artefact(amounts: Array, shape: Array, likeness: float, axes: Axes, conditions: Array) -> bool:
@@ -204,7 +209,7 @@ def _described(shapes: Array, axes: Axes) -> list[Artefact]:
     for kind, own in (("unstable echo", shapes[echoes]), ("unstable broad signal", shapes[~echoes])):
         if len(own):
             heights = np.sqrt(np.sum(np.abs(to_spectrum(own)[:, band]) ** 2, axis=0))
-            heights = gaussian_filter1d(heights, 0.02 * axes.frequency_mhz * axes.duration_s)
+            heights = gaussian_filter1d(heights, SMOOTHING_PPM * axes.frequency_mhz * axes.duration_s)
             time_s = _timing_s(own[0], axes)[0] if kind == "unstable echo" else None
             found.append(Artefact(kind, float(heights.max()), float(axes.ppm[band][np.argmax(heights)]), time_s))
     return found

@@ -8,7 +8,7 @@ import numpy as np
 from bids_mrs.editing import ALL_SCHEMES, MEGA_GABA, UNEDITED, Claim, Scheme
 from bids_mrs.messages import EVERYTHING, InputError, Message
 from bids_mrs.preprocess.layout.cues import Cues
-from bids_mrs.preprocess.layout.detect import DECISIVE, EDITED, Layout, cycled, describe, find_layout
+from bids_mrs.preprocess.layout.detect import DECISIVE, EDITED, SAME_READING, Layout, cycled, describe, find_layout
 from bids_mrs.preprocess.layout.matching import Matcher, Reading, likely_groupings, ranked_readings
 from bids_mrs.preprocess.layout.patterns import candidate_patterns
 from bids_mrs.spectrum import Array
@@ -16,7 +16,6 @@ from bids_mrs.spectrum import Array
 # Another scheme takes the detected one's place if it leaves at most this share of that one's misfit. An artefact
 # burdens both alike, and so cannot bring that about.
 RIVAL_MISFIT_SHARE = 0.7
-SAME_READING = 0.9  # of the transients
 
 
 def choose_layout(cues: Cues, slots: list[Array], metadata: Claim, user: Claim) -> Layout:

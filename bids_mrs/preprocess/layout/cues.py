@@ -11,7 +11,7 @@ from bids_mrs.editing import Scheme
 from bids_mrs.messages import InputError
 from bids_mrs.numerics import robust_sd, stack_parts, strong_components, without
 from bids_mrs.preprocess.layout.patterns import half_difference
-from bids_mrs.preprocess.reference import MATCH_BAND_PPM, match_linewidth_hz, matching_spectra
+from bids_mrs.preprocess.model_match import MATCH_BAND_PPM, MATCH_LASTS_S, match_linewidth_hz, matching_spectra
 from bids_mrs.spectrum import Array, Axes, Basis, band_spectrum
 
 # Gives the signals that a scheme would produce in this scan, to so many points.
@@ -22,6 +22,19 @@ LEAST_SATURATION = 0.12
 SUM_WEIGHT = 0.3
 SHORTEST_ECHO_NEAR_WATER_S = 0.074  # every published scheme with a lobe near water has a TE of about 80 ms or more
 MOST_WATER_EVIDENCE = 30.0
+# Bands in ppm: what a lobe at 1.9 saturates, with and without a margin; choline, which no lobe touches; water; and
+# where edited signals lie.
+NAA_BAND, AROUND_NAA, CHOLINE_BAND, WATER_BAND = (1.82, 2.1), (1.75, 2.2), (3.13, 3.3), (4.5, 4.9)
+EDITED_BANDS = ((1.2, 1.45), (2.2, 3.0), (3.85, 4.0))
+LEAST_NOISE = 1e-4  # of the tallest peak, for data without any
+LEAST_CHOLINE = 0.3  # of NAA, for a sample that lacks it
+COMMON_MARGIN = 1.5  # NAA must change by this many times what all peaks do
+# A transient contradicts a pattern by so many SDs, and such a share of the usual contrast. Few may.
+CONTRARY_SD, CONTRARY_SHARE, MOST_CONTRARY = 2.5, 0.4, 0.06
+STIRRED_SD, MOST_STIRRED = 4.0, 3
+# Saturated water falls by at least this factor. Its logarithm scatters by at least this, and wanders slowly, so that
+# this many transients are worth one.
+LEAST_WATER_FALL, LEAST_WATER_SCATTER, WATER_REDUNDANCY = 1.5, 0.1, 6
 
 
 @dataclass(frozen=True)
@@ -38,13 +51,13 @@ class Cues:
     def __init__(self, aligned: Array, axes: Axes, noise: float, predict: Predictor, echo_time_s: float) -> None:
         self.has_room_for_lobes = echo_time_s >= SHORTEST_ECHO_NEAR_WATER_S
         self.aligned, self.axes, self.predict = aligned, axes, predict
-        self.short = axes.truncated(0.3 / axes.width_scale)
+        self.short = axes.truncated(MATCH_LASTS_S / axes.width_scale)
         self.ppm = self.short.ppm[self.short.band(*MATCH_BAND_PPM)]
         self.spectra = matching_spectra(aligned, axes)
         self.mean = self.spectra.mean(axis=0).astype(complex)
-        self.noise = max(noise * np.sqrt(self.short.points), 1e-4 * np.abs(self.mean).max())
+        self.noise = max(noise * np.sqrt(self.short.points), LEAST_NOISE * np.abs(self.mean).max())
         self.mean_noise = self.noise / np.sqrt(len(aligned))
-        self.water = np.linalg.norm(band_spectrum(aligned, self.short, self.short.band(4.5, 4.9)), axis=1)
+        self.water = np.linalg.norm(band_spectrum(aligned, self.short, self.short.band(*WATER_BAND)), axis=1)
         self._models: dict[str, dict[str, Array]] = {}
         self._unstable, self._discount = self.spectra[:0], np.zeros(0)
 
@@ -63,7 +76,7 @@ class Cues:
 
     def saturation_at_1p9(self, patterns: Array) -> Split | None:
         """The pattern in which one side has lost NAA, or whatever else lies at 1.9 ppm."""
-        near = self._within(1.82, 2.1)
+        near = self._within(*NAA_BAND)
         contrasts = half_difference(patterns, self.spectra[:, near])
         mean = self.mean[near]
         best = int(np.argmax(np.linalg.norm(contrasts, axis=1)))
@@ -72,10 +85,10 @@ class Cues:
         margin = abs(overlap) / (self.mean_noise * np.hypot(np.linalg.norm(mean), np.linalg.norm(contrast)))
         share = abs(overlap) / np.vdot(mean, mean).real
         # Motion between two halves of a scan changes every peak, not just this one.
-        others = self._within(3.13, 3.3)
+        others = self._within(*CHOLINE_BAND)
         change = np.vdot(self.mean[others], half_difference(patterns[best], self.spectra[:, others])).real
-        common = abs(change) / max(np.linalg.norm(self.mean[others]), 0.3 * np.linalg.norm(mean)) ** 2
-        if margin < SIGNIFICANT_SD or share < LEAST_SATURATION + 1.5 * common:
+        common = abs(change) / max(np.linalg.norm(self.mean[others]), LEAST_CHOLINE * np.linalg.norm(mean)) ** 2
+        if margin < SIGNIFICANT_SD or share < LEAST_SATURATION + COMMON_MARGIN * common:
             return None
         signs = -np.sign(overlap) * patterns[best]
         self._require_regular(signs, self.spectra[:, near], -np.sign(overlap) * contrast)
@@ -87,8 +100,8 @@ class Cues:
         score = projection.real
         # Lipid comes in any phase, so the imaginary part shows how far it moves the score.
         noise = max(self.noise * np.linalg.norm(contrast), *(projection.imag[signs == s].std() for s in (1, -1)))
-        contrary = score * signs < -max(2.5 * noise, 0.4 * np.median(np.abs(score)))
-        if contrary.mean() > 0.06 and contrary.sum() > 1:
+        contrary = score * signs < -max(CONTRARY_SD * noise, CONTRARY_SHARE * np.median(np.abs(score)))
+        if contrary.mean() > MOST_CONTRARY and contrary.sum() > 1:
             raise InputError(
                 f"The conditions follow no regular order: {contrary.sum()} of {len(signs)} transients contradict "
                 f"the best one, from transient {np.argmax(contrary) + 1} on. Give every transient's condition "
@@ -98,28 +111,29 @@ class Cues:
 
     def stirred(self, patterns: Array) -> Array:
         """The few patterns that most change the signals that any scheme edits."""
-        regions = self._within(1.2, 1.45) | self._within(2.2, 3.0) | self._within(3.85, 4.0)
+        regions = np.any([self._within(*band) for band in EDITED_BANDS], axis=0)
         contrasts = self.steadied(half_difference(patterns, self.spectra))[:, regions] / self.mean_noise
         excess = (np.sum(np.abs(contrasts) ** 2, axis=1) / 2 - regions.sum()) / np.sqrt(regions.sum())
         excess = np.maximum(excess, [abs(self.water_evidence(pattern)) / 4 for pattern in patterns])
-        order = np.argsort(-excess, kind="stable")[:3]
-        return patterns[order[excess[order] > 4.0]]
+        order = np.argsort(-excess, kind="stable")[:MOST_STIRRED]
+        return patterns[order[excess[order] > STIRRED_SD]]
 
     def water_evidence(self, signs: Array) -> float:
         """Evidence, as a χ² difference, that the + side has its water saturated. It is the weaker cue."""
         logs = np.log(self.water + self.noise)
         drop = float(np.median(logs[signs < 0]) - np.median(logs[signs > 0]))
-        if abs(drop) < np.log(1.5):
+        if abs(drop) < np.log(LEAST_WATER_FALL):
             return 0.0
-        scatter = max(robust_sd(logs[signs < 0]), robust_sd(logs[signs > 0]), 0.1) / np.sqrt(len(signs) / 6)
+        scatter = max(robust_sd(logs[signs < 0]), robust_sd(logs[signs > 0]), LEAST_WATER_SCATTER)
+        scatter /= np.sqrt(len(signs) / WATER_REDUNDANCY)
         return float(np.sign(drop) * min((drop / scatter) ** 2, MOST_WATER_EVIDENCE))
 
     @property
     def beside_naa(self) -> Array:
-        return ~self._within(1.75, 2.2)
+        return ~self._within(*AROUND_NAA)
 
     def naa_heights(self, spectra: Array) -> Array:
-        near = self._within(1.82, 2.1)
+        near = self._within(*NAA_BAND)
         return (spectra[:, near] @ self.mean[near].conj()).real / np.linalg.norm(self.mean[near])
 
     def without_artefacts(self, differences: Array, usable: Array | None) -> Array:

@@ -23,6 +23,9 @@ from bids_mrs.spectrum import Array
 
 DECISIVE = 16.0  # a χ² difference: four standard deviations
 EDITED = 36.0  # to find editing that no one has mentioned
+MOST_SHOWN = 8
+MOST_PATTERNS_FITTED = 12
+SAME_READING = 0.9  # of the transients
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ def describe(layout: Layout) -> str:
 
 
 def _brief(order: tuple[str, ...]) -> str:
-    return ",".join(order[:8]) + (",…" if len(order) > 8 else "")
+    return ",".join(order[:MOST_SHOWN]) + (",…" if len(order) > MOST_SHOWN else "")
 
 
 def cycled(scheme: Scheme, order: tuple[str, ...], slot: Array) -> Array:
@@ -122,7 +125,7 @@ def _from_data(cues: Cues, slots: list[Array], allowed: tuple[Scheme, ...], meta
         richer += [s for s in claimed or allowed if _is_gaba_mega(s)][:1]
     expected = plain is None or (bool(claimed) and plain not in claimed)
     if len(patterns) and richer:
-        patterns = patterns if expected and len(patterns) <= 12 else cues.stirred(patterns)
+        patterns = patterns if expected and len(patterns) <= MOST_PATTERNS_FITTED else cues.stirred(patterns)
     ranked = sorted(
         ((cues.evidence(s, sign * p), s, sign * p) for s in richer for p in patterns for sign in (1, -1)),
         key=lambda entry: -entry[0],
@@ -180,7 +183,7 @@ def _resolve(
     best = ranked[0][0]
     close = [entry for entry in ranked if entry[0] > best - DECISIVE]
     # Patterns that differ in a few transients are one reading.
-    rivals = [e for e in ranked if e[1] is not ranked[0][1] or np.mean(e[2] == ranked[0][2]) < 0.9]
+    rivals = [e for e in ranked if e[1] is not ranked[0][1] or np.mean(e[2] == ranked[0][2]) < SAME_READING]
     lead = best - max([0.0, *(entry[0] for entry in rivals)])
     layouts = [Layout(scheme, _conditions(first, signs).astype(int), "data") for _, scheme, signs in close]
     if lead < DECISIVE:

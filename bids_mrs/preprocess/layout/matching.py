@@ -14,6 +14,7 @@ from bids_mrs.spectrum import Array, hadamard_matrix
 
 GROUPINGS_TRIED = 2
 MOST_ENUMERATED = 4  # conditions; the 40,320 orders of eight are searched by swaps
+USUAL_RUNS = {1, 2, 4, 8, 16}  # of one condition, as phase cycles make them
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def likely_groupings(cues: Cues, slots: list[Array], count: int) -> list[Array]:
     found = {}
     for slot in slots:
         length = int(slot.max()) + 1
-        runs = {run for run in range(1, length // count + 1) if length % (count * run) == 0} | {1, 2, 4, 8, 16}
+        runs = {run for run in range(1, length // count + 1) if length % (count * run) == 0} | USUAL_RUNS
         for groups in (slot // run % count for run in sorted(runs)):
             sizes = np.bincount(groups, minlength=count)
             if sizes.min() >= max(0.5 * sizes.max(), 1):

@@ -5,6 +5,7 @@ import numpy as np
 from bids_mrs.spectrum import Array
 
 MOST_UNEVEN = 0.34  # one side may hold up to twice the transients of the other
+USUAL_RUNS = {1, 2, 4, 8, 16, 32}  # of one condition, as phase cycles make them
 
 
 def candidate_patterns(slots: list[Array]) -> Array:
@@ -16,7 +17,7 @@ def candidate_patterns(slots: list[Array]) -> Array:
     for slot in slots:
         count = int(slot.max()) + 1
         divisors = {run for run in range(1, count // 2 + 1) if count % (2 * run) == 0}
-        for run in sorted(divisors | {1, 2, 4, 8, 16, 32, count // 2, (count + 1) // 2} - {0}):
+        for run in sorted(divisors | USUAL_RUNS | {count // 2, (count + 1) // 2} - {0}):
             fast, slow = 1 - 2 * (slot // run % 2), 1 - 2 * (slot // (2 * run) % 2)
             patterns += [fast, slow, fast * slow]
     stacked = np.array(patterns) * np.array(patterns)[:, :1]
