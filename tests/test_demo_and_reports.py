@@ -106,18 +106,18 @@ def test_a_spectrum_zooms_and_shows_its_shift(demo, visit):
         )
         return shift_at(x), y
 
-    assert tallest_peak()[0] == pytest.approx(2.01, abs=0.02)
-    start, end = (box["x"] + share * box["width"] for share in (0.2, 0.4))
+    assert tallest_peak()[0] == pytest.approx(3.03, abs=0.02)  # editing halves NAA in the sum
+    start, end = (box["x"] + share * box["width"] for share in (0.5, 0.7))
     wanted = shift_at(end), shift_at(start)
     page.mouse.down()
     page.mouse.move(end, middle)
     page.mouse.up()
     assert (shift_at(box["x"] + box["width"] - 2), shift_at(box["x"] + 2)) == pytest.approx(wanted, abs=0.02)
     shift, depth = tallest_peak()
-    assert shift == pytest.approx(3.03, abs=0.02) and 0 < depth < 0.3 * box["height"]
+    assert shift == pytest.approx(2.01, abs=0.02) and 0 < depth < 0.3 * box["height"]
     assert all(wanted[0] <= float(text) <= wanted[1] for text in figure.locator(".ticks text").all_text_contents())
     figure.get_by_role("button", name="Whole spectrum").click()
-    assert tallest_peak()[0] == pytest.approx(2.01, abs=0.02) and not page.problems
+    assert tallest_peak()[0] == pytest.approx(3.03, abs=0.02) and not page.problems
 
 
 def test_group_report_answers_sorts_and_links(demo, visit):

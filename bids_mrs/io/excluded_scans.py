@@ -19,7 +19,8 @@ def read_excluded(path: Path, stems: list[str]) -> tuple[dict[str, str], list[st
     excluded: dict[str, str] = {}
     unmatched = []
     scans = {stem: _normal(entities_of(Path(stem))) for stem in stems}
-    for number, row in enumerate(read_table(path, ("reason",)), start=1):
+    for number, cells in enumerate(read_table(path, ("reason",)), start=1):
+        row = {column.lower(): cell and cell.strip("\0") for column, cell in cells.items()}
         name = "_".join(_name(column, cell) for column in NAMING_COLUMNS if (cell := row.get(column)))
         wanted = _normal(entities_of(Path(name)))
         if "sub" not in wanted or not row["reason"]:
