@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.artefacts import measured, real_subject, subject_of
+from benchmarks.artefacts import measured, real_subject, simulated, subject_of
 from benchmarks.common import AXES_3T, acquisition_of, results_of, typical_scan
 from benchmarks.spoiling import KINDS
 from bids_mrs.api import process_file
@@ -170,3 +170,10 @@ def test_artefacts_from_another_simulator(data, name):
     assert record["Status"] == ("warn" if name == "lostsignal" else "pass")
     assert rows["tCr"]["water_reliable"] == (name != "lostsignal")
     assert name == "lostsignal" or rows["tCr"]["molal"] == pytest.approx(clean["tCr"]["molal"], rel=0.03)
+
+
+def test_an_echo_on_the_singlets_is_not_taken_for_a_change_of_gain():
+    subject, truth = simulated(HERCULES, True, 5037)
+    spoilt = KINDS["steady echo"](subject, 1.0, np.random.default_rng([5037, 2]))
+    value, error, reliable = measured(spoilt)[0]
+    assert reliable and abs(value - truth["GABA+"]) < 3 * error

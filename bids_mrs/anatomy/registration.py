@@ -1,5 +1,7 @@
 """Finding the template's brain in a T1w: a search of the whole image, then affine registration from coarse to fine."""
 
+from functools import cache
+
 import numpy as np
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
@@ -18,6 +20,7 @@ PITCHES_DEG = (-30, -15, 0, 15, 30)  # heads nod far more than they turn or tilt
 USUAL_SIZE = 0.92  # the template is larger than most brains
 PLAUSIBLE_SIZES = (0.62, 1.25)
 STARTS = 3
+AIR, LEAST_BRAIN_MM3 = 0.1, 6e5  # the first is a share of the foreground's brightness
 # For each level: the voxel size, the blur's SD, and the spacing of the points that are compared.
 COARSE_MM, MIDDLE_MM, FINE_MM = (4.0, 3.0, 10.0), (4.0, 1.5, 6.0), (2.0, 1.2, 6.0)
 BRIGHTEST = 0.9  # a quantile of the head: scalp fat is capped at about the level of white matter
@@ -37,13 +40,16 @@ def locate_template(t1w: Volume) -> Array:
     head = binned(t1w, FINE_MM[0])
     if np.ptp(head.data) == 0 or not foreground(head.data).any():
         raise InputError("no head was found in it")
+    if np.count_nonzero(head.data > AIR * head.data[foreground(head.data)].mean()) * head.voxel_mm3 < LEAST_BRAIN_MM3:
+        raise InputError("what it shows is smaller than an adult's brain")
     head = Volume(np.clip(head.data, 0, np.quantile(head.data[foreground(head.data)], BRIGHTEST)), head.affine)
 
     coarse = _level(head, *COARSE_MM)
     rough = [match(*coarse, start) for start in _search(coarse[2])]
     matrix, likeness = max(rough, key=lambda found: found[1] * _is_plausible(found[0]))
     for level in (MIDDLE_MM, FINE_MM):
-        matrix, likeness = match(*_level(head, *level), matrix)
+        if _is_plausible(matrix):
+            matrix, likeness = match(*_level(head, *level), matrix)
     if not (likeness >= LEAST_TEMPLATE_CORRELATION and _is_plausible(matrix)):
         raise InputError(
             f"it does not look like a T1w of an adult brain (correlation {likeness:.2f} with the template)"
@@ -56,6 +62,7 @@ def _is_plausible(matrix: Array) -> bool:
     return bool(PLAUSIBLE_SIZES[0] < sizes.min() and sizes.max() < PLAUSIBLE_SIZES[1])
 
 
+@cache
 def _with_rim() -> Volume:
     """The brain and the dark band of fluid and bone around it, which whole and stripped heads share."""
     brain = template()[1]

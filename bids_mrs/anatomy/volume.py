@@ -37,7 +37,7 @@ class Volume:
 
 
 def transform(affine: Array, points: Array) -> Array:
-    return points @ affine[:3, :3].T + affine[:3, 3]
+    return (points.reshape(-1, 3) @ affine[:3, :3].T + affine[:3, 3]).reshape(points.shape)
 
 
 def voxel_mask(voxel: Array, grid: Volume) -> tuple[tuple[slice, ...], Array]:

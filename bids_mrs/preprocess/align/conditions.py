@@ -32,6 +32,7 @@ TOLERATED_MISFIT = 0.05
 EARLIEST_ECHO_S = 0.06
 SMOOTHING_S = 0.012
 MOST_WINDOWS = 4
+BEFORE_ECHOES_S, AGREEING_SD = 0.07, 6.0
 WRAPPED_FROM = 0.9  # of the time axis; the rest holds what rings before time 0
 FULL_WEIGHT_DECAY = 8  # points count in full until the signal has fallen this many times
 LONGEST_STEPS = np.array([2.0, 0.3, 0.15, 1.5])  # in frequency, phase, gain and width; Hz are for 3 T
@@ -95,11 +96,25 @@ def _is_gross(estimate: Array, information: Array, axes: Axes, lobes: int) -> bo
 def _align_pair(moving: Array, fixed: Array, axes: Axes, allowed: Array, noise: float) -> tuple[Array, Array]:
     """The frequency, phase, log gain and broadening of `moving`, and their Fisher information.
 
-    Where the two still disagree late in the FID, as at a spurious echo, those times are shut out and it is done again.
+    A strong echo can draw the fit into a false optimum, where it looks like a change of gain. The start of the FID is
+    less precise, but free of echoes, and so must agree.
     """
+    early = np.exp(-((axes.time_s * axes.width_scale / BEFORE_ECHOES_S) ** 4))
+    safe, safe_information, _ = _fit_pair(moving, fixed, axes, allowed, noise, early, np.zeros(4))
+    for start in (np.zeros(4), safe):
+        estimate, information = _fit_around_echoes(moving, fixed, axes, allowed, noise, start)
+        if (estimate - safe) @ safe_information @ (estimate - safe) < AGREEING_SD**2:
+            return estimate, information
+    return safe, safe_information
+
+
+def _fit_around_echoes(
+    moving: Array, fixed: Array, axes: Axes, allowed: Array, noise: float, start: Array
+) -> tuple[Array, Array]:
+    """Where the two still disagree late in the FID, those times are shut out and the fit is made again."""
     window = np.ones(axes.points)
     for _ in range(MOST_WINDOWS):
-        estimate, information, residual = _fit_pair(moving, fixed, axes, allowed, noise, window)
+        estimate, information, residual = _fit_pair(moving, fixed, axes, allowed, noise, window, start)
         band = axes.band(*BAND_PPM)
         left, signal = (_power_over_time(one, axes) for one in (residual, band_spectrum(fixed * window, axes, band)))
         expected = TOLERATED_NOISE * 4 * noise**2 * axes.points / len(residual) + TOLERATED_MISFIT**2 * signal
@@ -118,7 +133,7 @@ def _power_over_time(spectrum: Array, axes: Axes) -> Array:
 
 
 def _fit_pair(
-    moving: Array, fixed: Array, axes: Axes, allowed: Array, noise: float, window: Array
+    moving: Array, fixed: Array, axes: Axes, allowed: Array, noise: float, window: Array, start: Array
 ) -> tuple[Array, Array, Array]:
     """Gauss-Newton steps. Gives the estimate, its information, and the spectrum that is left unexplained."""
     band = axes.band(*BAND_PPM)
@@ -131,7 +146,7 @@ def _fit_pair(
     # Late points are mostly noise, which would mimic information.
     matched = np.minimum(1.0, FULL_WEIGHT_DECAY * _decay(axes))
     limit = LONGEST_STEPS * [axes.width_scale, 1, 1, axes.width_scale]
-    estimate = np.zeros(4)
+    estimate = start.copy()
     for _ in range(MOST_STEPS):
         factors = Balance(np.array([estimate[2], 0.0]), np.array([estimate[3], 0.0]), False).corrections(axes)
         moved, still = window * factors * [remove_offsets(moving, axes, estimate[0], estimate[1]), fixed]
