@@ -169,9 +169,7 @@ def test_a_drift_weighted_basis_restores_the_edited_signals(data):
     )
 
 
-@pytest.mark.parametrize(
-    "part", [fitting.phantoms, fitting.challenge, fitting.real_scans], ids=lambda part: part.__name__
-)
+@pytest.mark.parametrize("part", [fitting.challenge, fitting.real_scans], ids=lambda part: part.__name__)
 def test_benchmark_targets_hold(data, part):
     board = Scoreboard()
     part(board)

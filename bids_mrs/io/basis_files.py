@@ -16,9 +16,10 @@ from bids_mrs.io.nifti_mrs import edit_dimension, mrs_bytes, read_mrs_file
 from bids_mrs.io.remembered import until_changed
 from bids_mrs.io.text import first_of, read_json, require_file, to_number
 from bids_mrs.messages import InputError
-from bids_mrs.spectrum import Array, Axes, Basis, StoredSignal
+from bids_mrs.spectrum import Array, Axes, Basis, StoredSignal, to_spectrum
 
 BASIS_FORMAT_VERSION = 1
+LCMODEL_BAND_PPM = (0.2, 4.2)
 LEAST_EXPORTED_SHARE = 0.04  # of a molecule's signal in the combination where that is largest
 EXPORT_LINEWIDTH_HZ = 1.5
 _PARTS = {part.lower(): part for s in ALL_SCHEMES.values() for part in (*s.conditions, *s.combinations)} | {
@@ -116,7 +117,8 @@ def write_basis(folder: Path, fids: dict[str, Array], axes: Axes, scheme: Scheme
 def export_lcmodel(folder: Path, basis: Basis) -> None:
     """One .BASIS file for each combination. LCModel needs lines of some width."""
     decay = np.exp(-np.pi * EXPORT_LINEWIDTH_HZ * basis.axes.time_s)
-    sizes = {key: np.linalg.norm(fids * decay, axis=1) for key, fids in basis.signals.items()}
+    band = basis.axes.band(*LCMODEL_BAND_PPM)
+    sizes = {key: np.linalg.norm(to_spectrum(fids * decay)[:, band], axis=1) for key, fids in basis.signals.items()}
     largest = np.max(list(sizes.values()), axis=0)
     for key, fids in basis.signals.items():
         # LCModel scales each signal freely, so it gives huge amplitudes to water and to what editing cancels.
