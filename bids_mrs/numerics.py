@@ -1,6 +1,7 @@
 """Small numerical pieces that preprocessing and fitting share."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
@@ -59,6 +60,15 @@ def cholesky_diagonal(gram: Array, powers: Array) -> Array:
     if failed:
         raise np.linalg.LinAlgError("a matrix is not positive definite")
     return factor.diagonal()
+
+
+def least_on_grid(cost: Callable[[float], float], grid: Array) -> float:
+    """The best of every third value, and then of its neighbours. The cost must be smooth."""
+    at = cache(lambda index: cost(float(grid[index])))
+    best = min(range(1, len(grid), 3), key=at)
+    while (better := min(range(max(best - 1, 0), min(best + 2, len(grid))), key=at)) != best:
+        best = better
+    return float(grid[best])
 
 
 def cubic_splines(x: Array, spacing: float) -> Array:

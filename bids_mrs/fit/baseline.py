@@ -1,8 +1,10 @@
 """Weights and baselines for one combination. The baseline is solved in closed form and never iterated."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from bids_mrs.numerics import cholesky_diagonal, cubic_splines
+from bids_mrs.numerics import cholesky_diagonal, cubic_splines, least_on_grid
 from bids_mrs.spectrum import Array
 
 KNOT_SPACING_PPM = 0.12
@@ -50,25 +52,39 @@ class Metric:
     def baseline(self, residual: Array) -> Array:
         return (residual * self.weights) @ self.basis * self.absorbed(self.smoothness_ppm) @ self.basis.T / self.weights
 
-    def choose_smoothness(self, rows: Array, others: Array) -> None:
+    def overlaps(self, rows: Array) -> "Overlaps":
+        """`rows` is [row, part, point]."""
+        weighted = rows * self.weights
+        flat = weighted.reshape(len(rows), -1)
+        smooth = (weighted.reshape(-1, len(self.weights)) @ self.basis).reshape(*rows.shape[:2], -1)
+        return Overlaps(flat @ flat.T, smooth)
+
+    def gram(self, overlaps: "Overlaps", smoothness_ppm: float) -> Array:
+        """The Gram matrix of the whitened rows."""
+        taken = (overlaps.smooth * np.sqrt(self.absorbed(smoothness_ppm))).reshape(len(overlaps.plain), -1)
+        return overlaps.plain - taken @ taken.T
+
+    def choose_smoothness(self, overlaps: "Overlaps", others: Array) -> None:
         """Maximise the marginal likelihood, with the rest of the model free to adapt.
 
-        `rows` holds the model's derivatives and, last, the residual. `others` is their Gram matrix from
+        The rows are the model's derivatives and, last, the residual. `others` is their Gram matrix from
         the other combinations and the priors.
         """
         if self.kind != "splines":
             return
-        weighted = rows * self.weights
-        flat = weighted.reshape(len(rows), -1)
-        gram = others + flat @ flat.T
-        smooth = (weighted.reshape(-1, len(self.weights)) @ self.basis).reshape(*rows.shape[:2], -1)
+        powers, parts = overlaps.plain.diagonal() + others.diagonal(), overlaps.smooth.shape[1]
 
         def cost(smoothness_ppm: float) -> float:
-            absorbed = self.absorbed(smoothness_ppm)
-            taken = (smooth * np.sqrt(absorbed)).reshape(len(rows), -1)
-            factor = cholesky_diagonal(gram - taken @ taken.T, gram.diagonal())
-            return float(
-                factor[-1] ** 2 + 2 * np.log(factor[:-1]).sum() - rows.shape[1] * np.log(1 - absorbed[2:]).sum()
-            )
+            factor = cholesky_diagonal(others + self.gram(overlaps, smoothness_ppm), powers)
+            misfit, log_volume = factor[-1] ** 2, 2 * np.log(factor[:-1]).sum()
+            return float(misfit + log_volume - parts * np.log(1 - self.absorbed(smoothness_ppm)[2:]).sum())
 
-        self.smoothness_ppm = float(min(SMOOTHNESS_PPM, key=cost))
+        self.smoothness_ppm = least_on_grid(cost, SMOOTHNESS_PPM)
+
+
+@dataclass(frozen=True)
+class Overlaps:
+    """Of weighted rows: with each other, and with the splines as [row, part, spline]."""
+
+    plain: Array
+    smooth: Array

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.ndimage import gaussian_filter1d
 
 from bids_mrs.fit.amplitudes import RIDGE, best_amplitudes
@@ -12,7 +13,7 @@ from bids_mrs.fit.baseline import FIRST_SMOOTHNESS_PPM, Metric
 from bids_mrs.fit.component import CREATINE, FIXED, Component
 from bids_mrs.fit.estimates import Solution
 from bids_mrs.fit.signal_model import LORENTZIAN, Evaluation, SignalModel
-from bids_mrs.numerics import cholesky_diagonal, cubic_splines
+from bids_mrs.numerics import cholesky_diagonal, cubic_splines, least_on_grid
 from bids_mrs.spectrum import VOIGT_SHARE, Array
 
 MOST_STEPS, MOST_RETRIES = 30, 8
@@ -179,8 +180,8 @@ class Engine:
             np.diag(self.precision**0.5),
             -(self.precision**0.5) * (state.at.theta - self.expected),
         )
-        whitened = [self._whiten(rows[[index]], [metric]) for index, metric in enumerate(self.metrics)]
-        grams = [one @ one.T for one in whitened]
+        overlaps = [metric.overlaps(self._parts(own)) for metric, own in zip(self.metrics, rows, strict=True)]
+        grams = [metric.gram(own, metric.smoothness_ppm) for metric, own in zip(self.metrics, overlaps, strict=True)]
         if self.of_background.any():
             own, rest = prior_rows[:, self.of_background], prior_rows[:, ~self.of_background]
             scale = _background_scale(own, sum(grams) + rest @ rest.T + spread @ spread.T)
@@ -188,7 +189,7 @@ class Engine:
             self.priors[self.of_background] /= scale
         priors = prior_rows @ prior_rows.T + spread @ spread.T
         for index, metric in enumerate(self.metrics):
-            metric.choose_smoothness(self._parts(rows[index]), priors + sum(grams[:index] + grams[index + 1 :]))
+            metric.choose_smoothness(overlaps[index], priors + sum(grams[:index] + grams[index + 1 :]))
 
     def _start(self, width_hz: float) -> Array:
         names = [parameter.name for parameter in self.signal.parameters]
@@ -228,7 +229,7 @@ class Engine:
         for index, parameter in enumerate(self.signal.parameters):
             if parameter.name in earlier.parameters:
                 theta[index], self.precision[index] = earlier.parameters[parameter.name]
-        self.metrics = [self._metric(1 / one.weights, one.smoothness_ppm) for one in earlier.metrics]
+        self.metrics = earlier.metrics
         self.priors = earlier.priors
         return self.solve(self.signal.evaluate(theta), earlier.amplitudes != 0)
 
@@ -240,7 +241,9 @@ class Engine:
     def fit(self, width_hz: float, earlier: Solution | None = None) -> State:
         """Weights and baselines are renewed between rounds. `earlier` is a fit of the same data and components."""
         everything = np.ones(len(self.low), bool)
-        state = self._round(self._resumed(earlier) if earlier else self._first_rounds(width_hz), everything, FINAL_GAIN)
+        if earlier:
+            return self.descend(self._resumed(earlier), everything, FINAL_GAIN)
+        state = self._round(self._first_rounds(width_hz), everything, FINAL_GAIN)
         for _ in range(self.model.spline_passes if self.ppm is not None else 0):
             splines = cubic_splines(np.asarray(self.ppm), PASS_KNOTS_PPM)
             self.subtracted += self.remainder(state).real @ np.linalg.pinv(splines).T @ splines.T
@@ -342,10 +345,15 @@ def _background_scale(prior_rows: Array, others: Array) -> float:
         misfit, log_volume = factor[-1] ** 2, 2 * np.log(factor[:-1]).sum() + 2 * prior_rows.shape[1] * np.log(scale)
         return float(misfit + log_volume + (np.log(scale) / BACKGROUND_LOG_SD) ** 2)
 
-    return float(min(BACKGROUND_SCALES, key=cost))
+    return least_on_grid(cost, BACKGROUND_SCALES)
 
 
 def _inverse(information: Array) -> Array:
     norms = np.sqrt(information.diagonal() + 1e-300)
     scale = np.outer(norms, norms)
-    return np.linalg.inv(information / scale + 1e-10 * np.eye(len(scale))) / scale
+    lifted = information / scale + RIDGE * np.eye(len(scale))
+    factor, failed = dpotrf(lifted, lower=True)
+    if failed:
+        return np.linalg.inv(lifted) / scale
+    lower = dpotri(factor, lower=True)[0]
+    return (lower + np.tril(lower, -1).T) / scale

@@ -26,7 +26,7 @@ from bids_mrs.preprocess.outliers import FEWEST_TO_JUDGE, balance, likeness
 from bids_mrs.preprocess.reference import find_singlets
 from bids_mrs.preprocess.residual_water import remove_water
 from bids_mrs.preprocess.water_reference import Water, early_decay
-from bids_mrs.spectrum import Array, Artefact, Axes, Scan, Spectra, hadamard_matrix, remove_offsets
+from bids_mrs.spectrum import Array, Artefact, Axes, Scan, Spectra, hadamard_matrix, remove_offsets, rotation
 
 OPENING_PARTS = 40  # the first of so many parts sets the frequency at which the scan began
 
@@ -146,7 +146,7 @@ def preprocess(
         water=channels.water,
         places=channels.places,
         unaligned=channels.unit * unaligned,
-        aligned=channels.unit * remove_offsets(aligned, axes, final.frequency_hz, final.phase_rad),
+        aligned=aligned * (channels.unit * rotation(-final.frequency_hz, axes, aligned.dtype.type, -final.phase_rad)),
         frequency_hz=offsets.frequency_hz - np.median(offsets.frequency_hz[opening]),
         phase_rad=offsets.plus(0.0, -circular_mean(offsets.phase_rad[conditions == conditions[0]])).phase_rad,
         weights=weights,

@@ -36,7 +36,7 @@ BEFORE_ECHOES_S, AGREEING_SD = 0.07, 6.0
 WRAPPED_FROM = 0.9  # of the time axis; the rest holds what rings before time 0
 FULL_WEIGHT_DECAY = 8  # points count in full until the signal has fallen this many times
 LONGEST_STEPS = np.array([2.0, 0.3, 0.15, 1.5])  # in frequency, phase, gain and width; Hz are for 3 T
-SETTLED_STEP = 1e-4
+SETTLED_STEP = 1e-3
 SMOOTH_MARGIN, LEAST_SMOOTH_VARIANCES = 1.5, np.array([1e-4, 1e-6])  # the latter in Hz² and rad²
 
 
