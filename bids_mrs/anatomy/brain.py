@@ -19,7 +19,7 @@ BRIGHTEST_TISSUE = 1.4  # of the step from GM to WM, above WM; fat and arteries 
 def extract_brain(flat: Volume, levels: Array, depth_mm: Array) -> Array:
     """Keep what is as bright as brain and thickly joined to the template's core, then close the sulci."""
     (fluid, grey, white), spacing_mm = levels.tolist(), flat.spacing_mm
-    smooth = _lightly_smoothed(flat.data)
+    smooth = lightly_smoothed(flat.data)
     tissue = smooth > fluid + DARKEST_TISSUE * (grey - fluid)
     tissue &= smooth < white + BRIGHTEST_TISSUE * (white - grey)
     tissue &= depth_mm > OUTERMOST_MM
@@ -34,7 +34,7 @@ def extract_brain(flat: Volume, levels: Array, depth_mm: Array) -> Array:
     return shrunk(closed, SULCUS_MM - RIM_MM, spacing_mm)[inner]
 
 
-def _lightly_smoothed(data: Array) -> Array:
+def lightly_smoothed(data: Array) -> Array:
     """Each voxel with its six neighbours, so that noise makes no holes."""
     total = 2 * data
     for axis in range(3):

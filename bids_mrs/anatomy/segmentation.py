@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_mrs.anatomy.atlas import BRAIN_BOX_MM, atlas, depth_mm, sinuses
 from bids_mrs.anatomy.bias import FEWEST_SAMPLES, first_field, refined_field
-from bids_mrs.anatomy.brain import OUTERMOST_MM, extract_brain
+from bids_mrs.anatomy.brain import OUTERMOST_MM, extract_brain, lightly_smoothed
 from bids_mrs.anatomy.grids import binned, box_around, box_of, cropped, enlarged, onto, thinned
 from bids_mrs.anatomy.morphology import shrunk
 from bids_mrs.anatomy.nuclei import find_nuclei
@@ -18,6 +18,7 @@ from bids_mrs.anatomy.registration import locate_template
 from bids_mrs.anatomy.tissue import TissueMaps
 from bids_mrs.anatomy.volume import SHARE_STEPS, Volume
 from bids_mrs.messages import InputError
+from bids_mrs.numerics import robust_sd
 from bids_mrs.spectrum import Array
 
 BRAIN_LITRES = (0.7, 2.3)
@@ -25,6 +26,7 @@ PLAUSIBLE_SHARES = (0.03, 0.7)
 FINEST_MM = 0.95
 SAMPLE_MM = 4.0
 CORE_DEPTH_MM = 4.0
+NOISY = 0.15  # of the contrast between GM and WM
 EDGE_MM = 5.0
 PURE_FLUID = 0.2  # a quantile of the darkest class, most of which is mixed with cortex; set by comparison with FAST
 BIAS_ROUNDS = 10, 40  # to find the brain, and then within it
@@ -69,7 +71,7 @@ def segment(t1w: Volume) -> Segmentation:
     inside = thinned(Volume(inner, image.affine), SAMPLE_MM).data & (thinned(flat, SAMPLE_MM).data > levels[0])
     field = refined_field(samples, inside, field, BIAS_ROUNDS[1])
     flat = _flattened(image, Volume(np.exp(field), samples.affine))
-    shares = _unmix(flat.data, inner)
+    shares = _unmix(_quietened(flat.data, inner, levels), inner)
     # What is as dark as CSF stays so, wherever the atlas puts the nuclei.
     _relabel(shares, ("WM",), "GM", nuclei, image)
     # Blood holds next to no metabolites, and so counts as CSF.
@@ -117,6 +119,15 @@ def _ramp(values: Array, low: float, high: float) -> Array:
     rising = values - np.float32(low)
     rising /= np.float32(high - low)
     return np.clip(rising, 0, 1, out=rising)
+
+
+def _quietened(flat: Array, brain: Array, levels: Array) -> Array:
+    """Noise in pure white matter can only pass for grey, never cancel. So a noisy image is smoothed a little."""
+    sparse = (slice(None, None, 4), slice(None, None, 4))
+    rows, is_white = flat[sparse], brain[sparse][..., 1:-1]
+    is_white = is_white & (rows[..., :-2] > levels[1:].mean()) & (rows[..., 2:] > levels[1:].mean())
+    noise = robust_sd(np.diff(rows, 2)[is_white]) / np.sqrt(6) if is_white.any() else 0.0
+    return lightly_smoothed(flat) if noise > NOISY * (levels[2] - levels[1]) else flat
 
 
 def _unmix(flat: Array, brain: Array) -> dict[str, Array]:

@@ -33,6 +33,7 @@ MODELS = {
 TISSUE_SOURCES = {
     "built-in": "segmentation of the T1w image by intensity after bias correction (after Tustison 2010), "
     "with the deep nuclei placed by the ICBM152 atlas (Fonov 2011)",
+    "first release": "segmentation of the T1w image after N4 bias correction (Tustison 2010)",
     "given": "values given by the user",
 }
 UNKNOWN = "not in the metadata"
@@ -99,12 +100,17 @@ def methods_paragraph(records: list[Record]) -> str:
         )
     if "peaks" in settings["models"]:
         sentences.append("Peaks were fitted with models that follow Gannet's (Edden 2014).")
-    sources = {str(record["TissueSource"]) for record in records if record["TissueFractions"]}
+    sources = {_tissue_source(record) for record in records if record["TissueFractions"]}
     if sources:
         named = (TISSUE_SOURCES.get(source, f"existing {source} maps") for source in sorted(sources))
         sentences.append(f"Tissue fractions came from {' and '.join(named)}.")
     sentences.append(f"Levels are given relative to {_references(records)}.")
     return " ".join(sentences)
+
+
+def _tissue_source(record: Record) -> str:
+    is_first_release = "Artefacts" not in record
+    return "first release" if is_first_release and record["TissueSource"] == "built-in" else str(record["TissueSource"])
 
 
 def _references(records: list[Record]) -> str:
