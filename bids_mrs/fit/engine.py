@@ -1,11 +1,14 @@
-"""The fitting engine: variable projection with non-negative amplitudes and Levenberg-Marquardt steps."""
+"""The fitting engine: variable projection with non-negative amplitudes and Levenberg-Marquardt steps.
+
+    cost = ‖W (data − Σ_m a_m · signal_m(θ))‖² + ‖P a‖² + Σ_k (θ_k − expected_k)² / sd_k²
+
+W weighs the points and discounts the baseline (`Metric`), and the rows of P are the priors on the amplitudes' ratios.
+"""
 
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.ndimage import gaussian_filter1d
 
 from bids_mrs.fit.amplitudes import RIDGE, best_amplitudes
@@ -60,17 +63,17 @@ class Engine:
         self.signed = np.array([component.signed for component in components])
         self.priors = np.zeros((0, len(components)))
         self.of_background = np.array([c.follows == FIXED for c in components for _ in c.priors], bool)
-        self.metrics = [self._metric(np.full(self.data.shape[1], sd)) for sd in self.noise]
+        self.metrics = [self.metric(np.full(self.data.shape[1], sd)) for sd in self.noise]
         self.subtracted = np.zeros_like(self.data)
         self.converged = False
 
-    def _metric(self, sd: Array, smoothness_ppm: float = FIRST_SMOOTHNESS_PPM) -> Metric:
+    def metric(self, sd: Array, smoothness_ppm: float = FIRST_SMOOTHNESS_PPM) -> Metric:
         return Metric(1 / sd, self.ppm, self.model.baseline, smoothness_ppm)
 
     def _parts(self, values: Array) -> Array:
         return values.real[..., None, :] if self.model.real_only else np.stack([values.real, values.imag], axis=-2)
 
-    def _whiten(self, values: Array, metrics: list[Metric]) -> Array:
+    def whiten(self, values: Array, metrics: list[Metric]) -> Array:
         """[combination, row, point] to [row, value]."""
         whitened = [metric.whiten(self._parts(rows)) for metric, rows in zip(metrics, values, strict=True)]
         return np.concatenate(whitened, axis=1, dtype=float)
@@ -81,7 +84,7 @@ class Engine:
     def solve(self, at: Evaluation, in_use: Array) -> State:
         """`in_use` is a guess at which amplitudes are not 0."""
         count = len(self.components)
-        rows = self._whiten(
+        rows = self.whiten(
             np.concatenate([at.columns, self._target(at)[:, None]], axis=1, dtype=np.complex64), self.metrics
         )
         design = np.hstack([rows[:count], self.priors.T])
@@ -100,7 +103,7 @@ class Engine:
         damping = FIRST_DAMPING
         for _ in range(MOST_STEPS):
             theta, precision = state.at.theta, self.precision[free]
-            slopes = self._whiten(self.signal.slopes(state.at, state.amplitudes, free), self.metrics)
+            slopes = self.whiten(self.signal.slopes(state.at, state.amplitudes, free), self.metrics)
             used = (state.amplitudes != 0) | self.signed
             norms = np.sqrt(state.gram.diagonal()[used]) + 1e-150
             gram = state.gram[used][:, used] / np.outer(norms, norms) + RIDGE * np.eye(len(norms))
@@ -165,7 +168,7 @@ class Engine:
                 local = gaussian_filter1d(power[index], span)
                 # What chance alone adds to a local mean is no reason to distrust that stretch.
                 variance = np.maximum(local - noise**2 / np.sqrt(span), noise**2)
-            self.metrics[index] = self._metric(np.sqrt(variance), self.metrics[index].smoothness_ppm)
+            self.metrics[index] = self.metric(np.sqrt(variance), self.metrics[index].smoothness_ppm)
 
     def _choose_baselines(self, state: State) -> None:
         used = (state.amplitudes != 0) | self.signed
@@ -257,79 +260,6 @@ class Engine:
         )
         return float(np.sum(np.abs(residuals / self.noise[:, None]) ** 2) + of_priors)
 
-    def uncertainty(self, state: State, absent: dict[str, Array] | None = None) -> "Uncertainty":
-        """From the full information matrix of the amplitudes and all other parameters."""
-        rows = np.concatenate([state.at.columns, self.signal.slopes(state.at, state.amplitudes)], axis=1)
-        count = len(self.components)
-        prior = block_diag(self.priors.T @ self.priors, np.diag(self.precision))
-        pairs = zip(self.noise, self.metrics, strict=True)
-        ideal = self._whiten(rows, [self._metric(np.full(rows.shape[-1], sd), m.smoothness_ppm) for sd, m in pairs])
-        whitened = self._whiten(rows, self.metrics)
-        information = whitened @ whitened.T + prior
-        misfit = max(state.cost / len(state.residual), 1.0)
-        covariance = _inverse(information)
-        unspanned = self.signal.unspanned_shares() * state.amplitudes
-        clean = covariance
-        if len(self.signal.remnant_places):
-            others = np.delete(np.arange(len(prior)), count + self.signal.remnant_places)
-            clean = _inverse(information[np.ix_(others, others)])
-        added = self._added(state, self._leaks(state) | self._as_fitted(state, absent or {}), whitened, information)
-        return Uncertainty(
-            bound=_inverse(ideal @ ideal.T + prior)[:count, :count],
-            covariance=misfit * covariance[:count, :count] + np.diag(unspanned**2),
-            from_remnants=misfit * (covariance[:count, :count] - clean[:count, :count]),
-            from_priors=covariance[:count, :count] @ prior[:count, :count],
-            leaks={key: (added[key][0], added[key][1] * np.sqrt(misfit)) for key in self.signal.leaks},
-            absent_scores={name: added[name][0] / added[name][1] / np.sqrt(misfit) for name in absent or {}},
-        )
-
-    def _leaks(self, state: State) -> dict[str, Array]:
-        leaks = {key: self.signal.observe(fids) for key, fids in self.signal.leaks.items()}
-        if self.signal.keys[0] != "sum":
-            return leaks
-        # The fitted sum is free of the noise and the artefacts in the measured one.
-        fitted = state.amplitudes @ state.at.columns[0]
-        return {key: leak.any(axis=-1, keepdims=True) * fitted for key, leak in leaks.items()}
-
-    def _as_fitted(self, state: State, signals: dict[str, Array]) -> dict[str, Array]:
-        """With the lineshape of the largest metabolite."""
-        largest = max(self.signal.from_basis, key=lambda index: state.amplitudes[index])
-        envelope = state.at.envelopes[largest]
-        return {name: self.signal.observe(fids * envelope) * state.at.turn for name, fids in signals.items()}
-
-    def _added(
-        self, state: State, signals: dict[str, Array], whitened: Array, information: Array
-    ) -> dict[str, tuple[float, float]]:
-        """The amount of each signal that one more linear term would find, the rest being free to adapt; and its SD."""
-        if not signals:
-            return {}
-        theta = state.at.theta
-        free = np.r_[(state.amplitudes != 0) | self.signed, (theta > self.low) & (theta < self.high)]
-        residual = state.residual[: whitened.shape[1]]
-        pull = np.r_[self.priors.T @ self.priors @ state.amplitudes, self.precision * (theta - self.expected)]
-        gradient = (whitened @ residual - pull)[free]
-        terms = self._whiten(np.stack(list(signals.values()), axis=1), self.metrics)
-        overlap = terms @ whitened[free].T
-        absorbed = overlap @ _inverse(information[np.ix_(free, free)])
-        precision = np.maximum(np.sum(terms**2, axis=1) - np.sum(absorbed * overlap, axis=1), 1e-12)
-        shares = (terms @ residual - absorbed @ gradient) / precision
-        return dict(zip(signals, zip(shares, precision**-0.5, strict=True), strict=True))
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """Covariances of the amplitudes: given the noise alone; given the residual; and the part owed to artefacts.
-
-    A true change v of the amplitudes is measured as v − `from_priors` · v.
-    """
-
-    bound: Array
-    covariance: Array
-    from_remnants: Array
-    from_priors: Array
-    leaks: dict[str, tuple[float, float]]
-    absent_scores: dict[str, float]
-
 
 def _background_scale(prior_rows: Array, others: Array) -> float:
     """The multiple of the background priors' SDs with the highest posterior, all else being integrated out.
@@ -346,14 +276,3 @@ def _background_scale(prior_rows: Array, others: Array) -> float:
         return float(misfit + log_volume + (np.log(scale) / BACKGROUND_LOG_SD) ** 2)
 
     return least_on_grid(cost, BACKGROUND_SCALES)
-
-
-def _inverse(information: Array) -> Array:
-    norms = np.sqrt(information.diagonal() + 1e-300)
-    scale = np.outer(norms, norms)
-    lifted = information / scale + RIDGE * np.eye(len(scale))
-    factor, failed = dpotrf(lifted, lower=True)
-    if failed:
-        return np.linalg.inv(lifted) / scale
-    lower = dpotri(factor, lower=True)[0]
-    return (lower + np.tril(lower, -1).T) / scale

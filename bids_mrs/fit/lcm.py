@@ -7,11 +7,12 @@ import numpy as np
 
 from bids_mrs.fit.component import Component
 from bids_mrs.fit.components import ADDED_TO_GABA, build_components, edited_area, is_macromolecule
-from bids_mrs.fit.engine import Engine, State, Uncertainty
+from bids_mrs.fit.engine import Engine, State
 from bids_mrs.fit.estimates import MAIN_PARTS, SUMS, Estimate, Fit, Solution
 from bids_mrs.fit.models import MODELS, Model
 from bids_mrs.fit.rendering import baseline_fids, curves, lineshapes, signal_fids
 from bids_mrs.fit.signal_model import SignalModel
+from bids_mrs.fit.uncertainty import Uncertainty, uncertainty_of
 from bids_mrs.messages import EVERYTHING, Message
 from bids_mrs.numerics import noise_sd
 from bids_mrs.spectrum import Array, Axes, Basis, Spectra
@@ -80,7 +81,7 @@ def _fit_together(
         for index, name in enumerate(candidates.names if candidates else ())
         if candidates and name not in basis.names
     }
-    uncertainty = engine.uncertainty(state, absent)
+    uncertainty = uncertainty_of(engine, state, absent)
     estimates = _estimates(engine, state, uncertainty, residuals, scale)
     if spectra.scheme.coedits_macromolecules and "diffGABA" in keys:
         estimates = _name_gaba(estimates, basis, axes, model)
