@@ -224,6 +224,7 @@ class Remnant:
 
     name: str
     fids: Array
+    is_misalignment: bool = False
 
 
 @dataclass(frozen=True)

@@ -172,8 +172,13 @@ def test_artefacts_from_another_simulator(data, name):
     assert name == "lostsignal" or rows["tCr"]["molal"] == pytest.approx(clean["tCr"]["molal"], rel=0.03)
 
 
-def test_an_echo_on_the_singlets_is_not_taken_for_a_change_of_gain():
-    subject, truth = simulated(HERCULES, True, 5037)
-    spoilt = KINDS["steady echo"](subject, 1.0, np.random.default_rng([5037, 2]))
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("steady echo", 5037), ("wandering echo", 5047)],
+    ids=["taken for a change of gain", "taken for misalignment"],
+)
+def test_an_echo_does_not_cost_a_scan_in_blocks(kind, seed):
+    subject, truth = simulated(HERCULES, True, seed)
+    spoilt = KINDS[kind](subject, 1.0, np.random.default_rng([seed, list(KINDS).index(kind)]))
     value, error, reliable = measured(spoilt)[0]
     assert reliable and abs(value - truth["GABA+"]) < 3 * error

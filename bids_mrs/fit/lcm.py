@@ -101,6 +101,9 @@ def _fit_together(
     early_remnants = remnant_fids[:, : axes.points]
     misalignment = np.pad(state.at.artefact - early_remnants, ((0, 0), (0, spectra.axes.points - axes.points)))
     background = baseline_fids(engine, baselines, spectra.axes) + misalignment + remnant_fids
+    if any(remnant.is_misalignment for remnant in remnants):
+        # The two kinds of misalignment can cancel each other, so only their sum may be subtracted from the spectra.
+        remnant_fids = remnant_fids + misalignment
     return Fit(
         estimates,
         [curves(key, i, engine, state, fids[i], early_remnants[i], baselines, scale) for i, key in enumerate(keys)],

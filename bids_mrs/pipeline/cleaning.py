@@ -88,7 +88,7 @@ def _doubting(prepared: Preprocessed, remnants: tuple[Remnant, ...]) -> Preproce
 def _misalignment(spectra: Spectra) -> tuple[Remnant, ...]:
     turns = {"phase": 1j * MISALIGNED_RAD, "frequency": 2j * np.pi * MISALIGNED_HZ * spectra.axes.time_s}
     return tuple(
-        Remnant(f"{name} in {key}", turn * np.array(signs)[:, None] * spectra.fids * spectra.axes.signal_window)
+        Remnant(f"{name} in {key}", turn * np.array(signs)[:, None] * spectra.fids * spectra.axes.signal_window, True)
         for key, signs in list(spectra.scheme.combinations.items())[1:]
         for name, turn in turns.items()
     )
