@@ -29,6 +29,7 @@ CREATINE_CH2_PPM = 3.92
 MIDDLE_PPM = 2.7  # of the metabolite band
 LEAST_WIDTH_SCALE = 0.75  # below 3 T, T2 keeps lines from narrowing further
 BROAD_FIELD_POWER = 0.6  # macromolecule peaks are partly multiplets, and so widen more slowly than the field
+WRAPPED_SHARE = 0.1  # the end of the time axis, which after a filter holds what rings before time 0
 VOIGT_SHARE = 0.6  # equal Lorentzian and Gaussian widths of this share add up to about the whole
 
 

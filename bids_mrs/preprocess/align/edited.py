@@ -5,7 +5,7 @@ from scipy.ndimage import maximum_filter1d
 
 from bids_mrs.editing import Scheme
 from bids_mrs.simulate.spins import TYPICAL_BRAIN
-from bids_mrs.spectrum import Array, Basis, hadamard_matrix, to_spectrum
+from bids_mrs.spectrum import Array, Axes, Basis, hadamard_matrix, to_spectrum
 
 NARROW_LINE_HZ = 4.5  # at 3 T
 LINE_SPACING_PPM = 0.025
@@ -23,6 +23,10 @@ SIMULATED_REACH_PPM = 0.03
 MOST_OF_A_TARGET = 5.0  # mmol/kg, of one that a typical brain lacks
 
 
+def narrow_decay(axes: Axes) -> Array:
+    return np.exp(-np.pi * NARROW_LINE_HZ * axes.width_scale * axes.time_s)
+
+
 def edited_places(scheme: Scheme, simulated: Basis | None) -> tuple[Array, ...]:
     """For each condition but the last, against the last: [(ppm, share of the tallest peak), line]."""
     sites = scheme.sites
@@ -33,8 +37,7 @@ def edited_places(scheme: Scheme, simulated: Basis | None) -> tuple[Array, ...]:
     amounts = np.array(
         [TYPICAL_BRAIN.get(name, MOST_OF_A_TARGET * (name in scheme.targets)) for name in simulated.names]
     )
-    decay = np.exp(-np.pi * NARROW_LINE_HZ * axes.width_scale * axes.time_s)
-    combinations = to_spectrum(amounts @ np.array(list(simulated.signals.values())) * decay)
+    combinations = to_spectrum(amounts @ np.array(list(simulated.signals.values())) * narrow_decay(axes))
     spectra = hadamard_matrix(scheme)[: len(combinations)].T @ combinations
     reach = 1 + 2 * round(SIMULATED_REACH_PPM / abs(axes.ppm[1] - axes.ppm[0]))
     # The real part has no long tails, which would cover the places that editing spares.

@@ -14,7 +14,7 @@ from bids_mrs.preprocess.align.checking import checked
 from bids_mrs.preprocess.align.conditions import align_conditions
 from bids_mrs.preprocess.align.neighbours import borrow_from_neighbours
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means
-from bids_mrs.spectrum import Array, Axes, band_spectrum
+from bids_mrs.spectrum import WRAPPED_SHARE, Array, Axes, band_spectrum
 
 BAND_PPM = (0.7, 4.2)
 NUISANCE_SPACING_PPM = 0.16
@@ -27,7 +27,6 @@ GAIN_RANGE = (0.5, 2.0)
 SETTLED_SHARE, SETTLED_CHI_SQUARED = 0.98, 0.05  # nearly all steps are far below their own error
 TYPICAL_MISFIT = 1.5  # over the median, up to which a transient counts in full
 SPECTRUM_PARTS, TIME_PARTS = 25, 40  # variances are smoothed over one of so many parts
-WRAPPED_SHARE = 0.1  # of the time axis, which holds what rings before time 0
 LATE_FROM_S = 0.05  # earlier unrest is smooth in frequency, and the whitener's concern
 UNREST_OVER_NOISE = 1.3  # what chance allows
 

@@ -14,7 +14,7 @@ from bids_mrs.numerics import smooth_basis, strong_components, without
 from bids_mrs.preprocess.align.offsets import condition_means
 from bids_mrs.preprocess.reference import SINGLETS_PPM
 from bids_mrs.preprocess.residual_water import WATER_BAND_PPM
-from bids_mrs.spectrum import Array, Artefact, Axes, band_spectrum, to_spectrum
+from bids_mrs.spectrum import WRAPPED_SHARE, Array, Artefact, Axes, band_spectrum, to_spectrum
 
 BAND_PPM = (0.5, 4.3)
 BASELINE_SPACING_PPM = 1.2  # takes out the tail of residual water, which varies in every scan, and little else
@@ -44,7 +44,6 @@ NOTABLE_VARIANCE = 2.0  # over that of the noise
 ENVELOPE_SMOOTHING_S = 0.008
 LEAST_VARIANCE = 1e-6  # of the signal's power
 BAND_EDGE_PPM, SMOOTHING_PPM, SMOOTHING_S = 0.2, 0.02, 0.004
-UNWRAPPED_TENTHS = 9  # of the time axis; the rest holds what rings before time 0
 STRONG_SHARE = 0.05  # of a shape's largest power
 WINDOW_STEEPNESS = 6
 
@@ -156,7 +155,7 @@ def _timing_s(shape: Array, axes: Axes) -> tuple[float, float]:
     """The centre and the SD in time of a shape's strong part within the band."""
     in_band = np.clip(np.minimum(axes.ppm - BAND_PPM[0], BAND_PPM[1] - axes.ppm) / BAND_EDGE_PPM, 0, 1)
     power = np.abs(np.fft.ifft(np.fft.fft(shape) * np.fft.ifftshift(in_band))) ** 2
-    power = gaussian_filter1d(power[: UNWRAPPED_TENTHS * axes.points // 10], SMOOTHING_S / axes.dwell_s)
+    power = gaussian_filter1d(power[: int((1 - WRAPPED_SHARE) * axes.points)], SMOOTHING_S / axes.dwell_s)
     weights = np.clip(power - STRONG_SHARE * power.max(), 0, None) + 1e-300
     time_s = axes.time_s[: len(power)]
     centre_s = float(np.average(time_s, weights=weights))
