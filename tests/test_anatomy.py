@@ -288,6 +288,13 @@ def test_whole_head_agrees_with_its_stripped_copy(whole_head):
     assert np.abs(fractions(voxels, whole_head[1].maps) - fractions(voxels, segment(stripped).maps)).max() <= 0.03
 
 
+def test_fractions_hold_with_a_stronger_contrast(whole_head):
+    image, made = whole_head
+    brainstem = np.array([[30, 0, 0, 1], [0, 30, 0, -31], [0, 0, 30, -33], [0, 0, 0, 1.0]])
+    maps = segment(Volume((image.data / 100) ** 1.4, image.affine)).maps
+    assert np.abs(fractions([brainstem], maps) - fractions([brainstem], made.maps)).max() < 0.05
+
+
 def test_deep_nuclei_are_grey_and_large_ventricles_are_fluid(whole_head):
     aal = read_volume(MRICRON / "aal.nii.gz").data
     assert min(grey_in_nuclei(whole_head[1].maps, aal).values()) > 0.75

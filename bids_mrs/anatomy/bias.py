@@ -22,7 +22,11 @@ MOST_LOG_BIAS = 1.2
 SMOOTH_MM = 15.0  # an SD; about the resolution of N4's third level
 DAMPING = 0.3  # slows the field where there is little brain to judge it by
 BINS = 100
-BLUR_FWHM, WIENER_NOISE = 0.15, 0.01  # N4's defaults
+# The blur's FWHM, over the logarithm of WM / GM. With a usual T1w that is near N4's 0.15. Were it fixed, tissue of
+# middling brightness, such as the brainstem, would be drawn to GM in one contrast and to WM in another.
+BLUR_OVER_CONTRAST = 0.6
+LEAST_CONTRAST = 0.05
+WIENER_NOISE = 0.01
 HISTOGRAM_QUANTILES = (0.001, 0.999)
 MOST_HALVINGS = 60  # smaller numbers would be slow, and change nothing
 
@@ -41,14 +45,15 @@ def first_field(image: Volume, mask: Array, priors: Array) -> Array:
     return np.clip(field - field[mask].mean(), -MOST_LOG_BIAS, MOST_LOG_BIAS)
 
 
-def refined_field(image: Volume, mask: Array, field: Array, rounds: int) -> Array:
-    mask = _usable(image, mask)
+def refined_field(image: Volume, mask: Array, field: Array, levels: Array, rounds: int) -> Array:
+    """`levels` are the intensities of CSF, GM and WM under the `field` so far."""
+    mask, blur_fwhm = _usable(image, mask), BLUR_OVER_CONTRAST * max(np.log(levels[2] / levels[1]), LEAST_CONTRAST)
     logarithm, changes = np.log(image.data[mask]), np.zeros((1, *mask.shape), np.float32)
     smoothing = smoothers(mask.shape, SMOOTH_MM / image.spacing_mm)
     support = smoothed(mask[None].astype(np.float32), smoothing)[0] + DAMPING
     for _ in range(rounds):
         flat = logarithm - field[mask]
-        changes[0, mask] = flat - _sharpened(flat)
+        changes[0, mask] = flat - _sharpened(flat, blur_fwhm)
         field = field + smoothed(changes, smoothing)[0] / support
     return field
 
@@ -60,11 +65,11 @@ def _usable(image: Volume, mask: Array) -> Array:
     return mask
 
 
-def _sharpened(values: Array) -> Array:
+def _sharpened(values: Array, blur_fwhm: float) -> Array:
     """For each value, the mean of the true values that the field could have blurred into it."""
     counts, edges = np.histogram(values, BINS, tuple(np.quantile(values, HISTOGRAM_QUANTILES)))
     centres = (edges[1:] + edges[:-1]) / 2
-    blur = toeplitz(0.5 ** np.minimum((2 * (centres - centres[0]) / BLUR_FWHM) ** 2, MOST_HALVINGS))
+    blur = toeplitz(0.5 ** np.minimum((2 * (centres - centres[0]) / blur_fwhm) ** 2, MOST_HALVINGS))
     blur /= blur.sum(axis=0).max()
     true_counts = np.maximum(np.linalg.solve(blur @ blur + WIENER_NOISE * np.eye(BINS), blur @ counts), 1e-9)
     means = blur @ (true_counts * centres) / (blur @ true_counts)

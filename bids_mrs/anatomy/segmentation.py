@@ -57,7 +57,8 @@ def segment(t1w: Volume) -> Segmentation:
     priors = np.array([np.maximum(1 - grey - white, 0), grey, white])
 
     core = depth.data > CORE_DEPTH_MM
-    field = refined_field(samples, core, first_field(samples, core, priors), BIAS_ROUNDS[0])
+    field = first_field(samples, core, priors)
+    field = refined_field(samples, core, field, _tissue_levels((samples.data / np.exp(field))[core]), BIAS_ROUNDS[0])
     flat = _flattened(image, Volume(np.exp(field), samples.affine))
     levels = _tissue_levels(thinned(flat, SAMPLE_MM).data[core])
     brain = extract_brain(flat, levels, enlarged(depth, image))
@@ -69,7 +70,7 @@ def segment(t1w: Volume) -> Segmentation:
     # The brain's edge is mixed with whatever lies outside, which differs between whole and stripped heads.
     inner = shrunk(brain, EDGE_MM, image.spacing_mm)
     inside = thinned(Volume(inner, image.affine), SAMPLE_MM).data & (thinned(flat, SAMPLE_MM).data > levels[0])
-    field = refined_field(samples, inside, field, BIAS_ROUNDS[1])
+    field = refined_field(samples, inside, field, levels, BIAS_ROUNDS[1])
     flat = _flattened(image, Volume(np.exp(field), samples.affine))
     shares = _unmix(_quietened(flat.data, inner, levels), inner)
     # What is as dark as CSF stays so, wherever the atlas puts the nuclei.
