@@ -42,6 +42,11 @@ class Subject:
         moving = artefacts.following_motion(artefact, self.scan.axes, self.frequency_hz, self.phase_rad)
         return self.with_fids(self.fids + moving)
 
+    def faded(self, kept: Array, rng: np.random.Generator) -> "Subject":
+        """The noise must not weaken with the signal, so what it loses is made up with new noise."""
+        fresh = np.sqrt(2) * noise_sd(self.fids, self.scan.axes) * artefacts.random_amplitudes(rng, *self.fids.shape)
+        return self.with_fids(self.fids * kept + np.sqrt(1 - kept**2) * fresh)
+
     def with_water(self, change: Callable[[Array], Array]) -> "Subject":
         waters = [replace(one, fids=change(one.fids[:, 0])[:, None].astype(np.complex64)) for one in self.waters]
         return replace(self.with_fids(change(self.fids)), waters=waters)
@@ -82,13 +87,10 @@ def weaker_on(subject: Subject, size: float, rng: np.random.Generator) -> Subjec
 
 
 def lost_signal(subject: Subject, size: float, rng: np.random.Generator) -> Subject:
-    """The noise must not weaken with the signal, so what it loses is made up with new noise."""
     fids, axes = subject.fids, subject.scan.axes
     later = np.arange(len(fids)) >= rng.uniform(0.3, 0.7) * len(fids)
     loss = rng.uniform(0.7, 0.85) ** size, size * rng.uniform(0.5, 2.5) * axes.width_scale
-    kept = artefacts.weakened(np.ones(fids.shape), axes, later, *loss)
-    fresh = np.sqrt(2) * noise_sd(fids, axes) * artefacts.random_amplitudes(rng, *fids.shape)
-    return subject.with_fids(fids * kept + np.sqrt(1 - kept**2) * fresh)
+    return subject.faded(artefacts.weakened(np.ones(fids.shape), axes, later, *loss), rng)
 
 
 def early_start(subject: Subject, size: float, rng: np.random.Generator) -> Subject:

@@ -129,7 +129,7 @@ def rotation(frequency_hz: Any, axes: Axes, dtype: type = np.complex128, phase_r
     )
     coarse, fine = coarse.astype(dtype), (fine / turn).astype(dtype)
     table = coarse[..., :, None] * fine[..., None, :]
-    return table.reshape(*table.shape[:-2], -1)[..., : axes.points]
+    return table.reshape(*table.shape[:-2], table.shape[-2] * table.shape[-1])[..., : axes.points]
 
 
 def remove_offsets(fids: Array, axes: Axes, frequency_hz: Any, phase_rad: Any = 0.0) -> Array:

@@ -17,20 +17,20 @@ from bids_mrs.preprocess.align.offsets import Offsets, Transients
 from bids_mrs.settings import Settings
 from bids_mrs.simulate import artefacts
 from bids_mrs.simulate.synthetic import Recipe
-from bids_mrs.spectrum import Scan, remove_offsets
+from bids_mrs.spectrum import Scan, gaussian_decay, remove_offsets
 from tests.helpers import MRS, edit_json, quick
 
 
 @cache
-def subject(scheme=MEGA_GABA, in_blocks=False):
-    made = typical_scan(scheme, Recipe(transients=160, snr=18, in_blocks=in_blocks, residual_water=10), seed=3)
+def subject(scheme=MEGA_GABA, in_blocks=False, snr=18):
+    made = typical_scan(scheme, Recipe(transients=160, snr=snr, in_blocks=in_blocks, residual_water=10), seed=3)
     scan, water = (Scan(fids, AXES_3T, acquisition_of(scheme)) for fids in (made.fids, made.water))
     return subject_of(scan, [water])
 
 
 @cache
-def twin(scheme=MEGA_GABA, in_blocks=False):
-    return results(subject(scheme, in_blocks))
+def twin(scheme=MEGA_GABA, in_blocks=False, snr=18):
+    return results(subject(scheme, in_blocks, snr))
 
 
 def results(one, **settings):
@@ -92,6 +92,16 @@ def test_a_lasting_change_is_placed_and_puts_water_in_doubt(in_blocks, first):
     assert found.record["RejectedShare"] < 0.05
     assert (row(found)["reliable"], row(found)["water_reliable"], row(twin())["water_reliable"]) == (True, False, True)
     assert row(found)["ratio_tcr"] == pytest.approx(row(twin(MEGA_GABA, in_blocks))["ratio_tcr"], rel=0.1)
+
+
+@pytest.mark.parametrize(("scheme", "first"), [(MEGA_GABA, 80), (MEGA_GABA, 105), (HERCULES, 65)])
+def test_a_change_of_shim_between_blocks_is_evened_out(scheme, first):
+    """It broadens the lines as a Gaussian. Evened out as a Lorentzian, creatine is left in the difference."""
+    clean = subject(scheme, True, snr=60)
+    worse = np.where(np.arange(160)[:, None] >= first, 0.8 * gaussian_decay(4.0, AXES_3T.time_s), 1.0)
+    found = results(clean.faded(worse, np.random.default_rng(0)))
+    assert found.analysis.prepared.step
+    assert row(found)["ratio_tcr"] == pytest.approx(row(twin(scheme, True, snr=60))["ratio_tcr"], rel=0.05)
 
 
 @pytest.mark.parametrize(("change", "samples"), [(artefacts.started_early, 3.4), (artefacts.filter_delayed, 67.6)])

@@ -9,9 +9,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from bids_mrs.fit.echoes import find_echoes
 from bids_mrs.fit.estimates import Fit
+from bids_mrs.preprocess.align.offsets import change_terms
+from bids_mrs.preprocess.artefacts.evening import Step, gaussian_sd
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.spectrum import Array, Remnant, Spectra, hadamard_matrix
 
@@ -23,24 +26,21 @@ NOTABLE_PROBABILITY = 0.05
 # An echo on the singlets misleads the alignment of the conditions: SDs of what that leaves, in radians and Hz.
 MISALIGNED_RAD = 0.08
 MISALIGNED_HZ = 0.8
-# What may be left after a gross difference between conditions was evened out: the SDs of a polynomial in time over
-# a typical decay at 3 T, which multiplies the signals.
-IMBALANCE_SDS = (0.05, 0.05, 0.005)
-TYPICAL_DECAY_S = 0.1
+# What may be left after a gross difference between two conditions was evened out: SDs of its gain and width at 3 T.
+IMBALANCE_LOG_GAIN, IMBALANCE_HZ = 0.1, 0.3
+NO_STEP_BY_CHANCE = 0.02
 
 
 def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[..., Fit]) -> tuple[Preprocessed, Fit]:
     """The scan without its artefacts, and its fit. `fit_spectra` takes spectra, and may take an `earlier` solution."""
     axes = prepared.spectra.axes
     # A built scheme may leave its conditions too few signals in common to align on, so there the model finishes that.
-    may_be_misaligned = prepared.spectra.scheme.is_built or any(one.time_s for one in prepared.artefacts)
+    has_echo = any(one.time_s for one in prepared.artefacts)
+    may_be_misaligned = prepared.spectra.scheme.is_built or prepared.uneven or has_echo
     prepared = _doubting(prepared, _misalignment(prepared.spectra)) if may_be_misaligned else prepared
     fit = fit_spectra(prepared.spectra)
     if prepared.uneven and fit.model_fids:
-        prepared = _doubting(
-            prepared, _imbalance(_by_condition(fit.without_remnants().model_fids, prepared.spectra), prepared.spectra)
-        )
-        fit = fit_spectra(prepared.spectra)
+        prepared, fit = _fit_evened(prepared, fit, fit_spectra)
     # Of an unknown sample, what the model lacks or has too much of would pass for an echo.
     for search in range(MOST_SEARCHES if prepared.is_brainlike else 0):
         if not (echoes := find_echoes(prepared.spectra, fit.model_fids)):
@@ -70,15 +70,39 @@ def _by_condition(combinations: dict[str, Array], spectra: Spectra) -> Array:
     return hadamard_matrix(spectra.scheme)[: len(fids)].T @ fids
 
 
-def _imbalance(models: Array, spectra: Spectra) -> tuple[Remnant, ...]:
-    """Made from the fitted signals: the measured ones share their noise with the differences, which would bias this."""
-    decays = spectra.axes.time_s * spectra.axes.width_scale / TYPICAL_DECAY_S
-    fading = models * spectra.axes.signal_window
-    return tuple(
-        Remnant(f"imbalance {contrast}, order {power}", sd * decays**power * signs[:, None] * fading)
+def _fit_evened(prepared: Preprocessed, fit: Fit, fit_spectra: Callable[..., Fit]) -> tuple[Preprocessed, Fit]:
+    """Each condition may be off in its own way; but one step costs less precision, and is taken if it fits as well.
+
+    The remnants are made from the fitted signals: the measured ones share their noise with the differences.
+    """
+    spectra = prepared.spectra
+    models = _by_condition(fit.without_remnants().model_fids, spectra) * spectra.axes.signal_window
+    broadening_hz = prepared.change.broadening_hz if prepared.change else 0.0
+    lorentzian_sd = IMBALANCE_HZ * spectra.axes.width_scale + abs(broadening_hz)
+    sds = np.array([IMBALANCE_LOG_GAIN, lorentzian_sd, gaussian_sd(broadening_hz, spectra.axes)])
+    terms = change_terms(spectra.axes)
+    any_imbalance = tuple(
+        Remnant(f"imbalance {contrast}, order {power}", term * signs[:, None] / 2 * models)
         for contrast, signs in enumerate(hadamard_matrix(spectra.scheme)[1:])
-        for power, sd in enumerate(IMBALANCE_SDS)
+        for power, term in enumerate(sds[:, None] * terms)
     )
+    loose = _doubting(prepared, any_imbalance)
+    loose_fit = fit_spectra(loose.spectra)
+    if prepared.step is None:
+        return loose, loose_fit
+    tight = _doubting(prepared, _errors_of_step(prepared.step, sds, terms, models))
+    tight_fit = fit_spectra(tight.spectra)
+    gained_by_loose = tight_fit.chi_squared[0] - loose_fit.chi_squared[0]
+    is_no_step = gained_by_loose > chdtri(len(any_imbalance), NO_STEP_BY_CHANCE)
+    return (loose, loose_fit) if is_no_step else (tight, tight_fit)
+
+
+def _errors_of_step(step: Step, sds: Array, terms: Array, models: Array) -> tuple[Remnant, ...]:
+    """The same terms, but on what came after the change, and narrowed by what its own block tells."""
+    covariance = np.linalg.inv(step.information + np.diag(sds**-2))
+    terms = np.linalg.cholesky(covariance).T @ terms
+    changed = (step.changed_share - step.changed_share.mean(axis=0)) * models
+    return tuple(Remnant(f"step, term {number}", term * changed) for number, term in enumerate(terms))
 
 
 def _doubting(prepared: Preprocessed, remnants: tuple[Remnant, ...]) -> Preprocessed:

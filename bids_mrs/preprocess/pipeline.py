@@ -7,9 +7,11 @@ import numpy as np
 from bids_mrs.editing import UNEDITED, Claim, Lobes, interpret
 from bids_mrs.messages import InputError, Message
 from bids_mrs.numerics import circular_mean, transient_noise
+from bids_mrs.preprocess.align.conditions import align_conditions
 from bids_mrs.preprocess.align.methods import ALIGNERS
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means, in_blocks
 from bids_mrs.preprocess.artefacts.change import Change, find_change
+from bids_mrs.preprocess.artefacts.evening import Step, one_step
 from bids_mrs.preprocess.artefacts.findings import (
     alignment_messages,
     change_between,
@@ -46,6 +48,7 @@ class Preprocessed:
     gains : the size of each condition's signal over their mean, before that was evened out
     is_brainlike : whether the singlets vouch for the shift axis, and so for a model of the signals
     uneven : whether the conditions differed grossly in size or linewidth
+    step : the one change that accounts for that, if there is one
     """
 
     spectra: Spectra
@@ -63,6 +66,7 @@ class Preprocessed:
     gains: Array
     is_brainlike: bool
     uneven: bool
+    step: Step | None
     change: Change | None
     artefacts: list[Artefact] = field(default_factory=list)
     steps: list[tuple[str, str]] = field(default_factory=list)
@@ -107,8 +111,15 @@ def preprocess(
     aligned = offsets.remove_from(transients.fids, axes)
     change = find_change(aligned, axes, conditions)
     weights = _weights(aligned, axes, conditions, offsets, change)
+    if change and offsets.balance and in_blocks(conditions):
+        # Until now, the smaller part of a block counted as outliers.
+        offsets = align_conditions(transients, offsets, weights)
+        aligned = offsets.remove_from(transients.fids, axes)
+    change = change or change_between(offsets.balance, conditions, axes)
+    step = None
     if offsets.balance:
-        aligned *= offsets.balance.corrections(axes)[conditions]
+        step = one_step(transients, offsets, weights, change) if change and in_blocks(conditions) else None
+        aligned *= (step.corrections if step else offsets.balance.corrections(axes))[conditions]
     spectra = average(aligned, axes, layout, weights)
 
     final = find_singlets(spectra.combinations["sum"] * channels.calm, axes)
@@ -123,7 +134,6 @@ def preprocess(
     )
     since_found_hz = offsets.frequency_hz - (transients.within or rough).frequency_hz + final.frequency_hz
     remnants = unstable_remnants(unstable, condition_means(since_found_hz, conditions), axes, channels.unit)
-    change = change or change_between(offsets.balance, conditions, axes)
     water_width_hz = early_decay(channels.water.fid, channels.water.axes)[1] if channels.water and not change else None
 
     drift_hz = rough.frequency_hz if alignment == "none" else offsets.frequency_hz
@@ -155,6 +165,7 @@ def preprocess(
         gains=np.exp(log_gains - log_gains.mean()),
         is_brainlike=is_brainlike,
         uneven=bool(offsets.balance and (offsets.balance.gross or (change and in_blocks(conditions)))),
+        step=step,
         change=change,
         artefacts=[replace(one, height=one.height * channels.unit) for one in unstable.found] if unstable else [],
         steps=steps,

@@ -1,6 +1,7 @@
 """Alignment of the averaged conditions to each other, on the signals that they share."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from bids_mrs.numerics import circular_mean, transient_noise, wrap
 from bids_mrs.preprocess.align.edited import edited_places, narrow_decay
 from bids_mrs.preprocess.align.offsets import Balance, Offsets, Transients, condition_means
-from bids_mrs.preprocess.align.pair import align_pair, tallest_peak
+from bids_mrs.preprocess.align.pair import align_pair, compared_axes, tallest_peak
 from bids_mrs.preprocess.outliers import Likeness, balance, likeness
 from bids_mrs.spectrum import Array, Axes, rotation
 
@@ -19,33 +20,29 @@ FEWEST_FOR_CONTINUITY = 8
 # Smaller ones are left to the fit, which knows the edited signals.
 GROSS = np.array([0.05, 0.7])
 GROSS_SD = 5.0
-ERROR_PER_LOBE = np.array([0.02, 0.1])  # in both: each lobe that differs leaves fewer signals that are truly shared
-COMPARED_OVER_S = 0.5  # at 3 T
+# In log gain, Hz and Hz² at 3 T: each lobe that differs leaves fewer signals that are truly shared.
+ERROR_PER_LOBE = np.array([0.02, 0.1, 0.5])
 SMOOTH_MARGIN, LEAST_SMOOTH_VARIANCES = 1.5, np.array([1e-4, 1e-6])  # the latter in Hz² and rad²
 
 
-def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
+def align_conditions(transients: Transients, offsets: Offsets, weights: Array | None = None) -> Offsets:
     """Bring each condition onto the last one, in frequency and phase, and measure their balance.
 
     The conditions really differ, so lines are allowed wherever their pulses edit. What is left of the
-    difference, such as choline's, must be an offset.
+    difference, such as choline's, must be an offset. `weights` are those of the averages, if they are known.
     """
-    sites, conditions = transients.scheme.sites, transients.conditions
-    if len(sites) == 1:
+    conditions = transients.conditions
+    if len(transients.scheme.sites) == 1:
         return offsets
-    axes = transients.axes.truncated(COMPARED_OVER_S / transients.axes.width_scale)
+    axes = compared_axes(transients.axes)
     aligned = offsets.remove_from(transients.fids, axes)
-    noise = transient_noise(transients.fids, transients.axes)
-    alike = likeness(aligned, axes, conditions, noise)
-    weights = balance(alike.weights, conditions)
+    alike = likeness(aligned, axes, conditions, transient_noise(transients.fids, transients.axes))
+    weights = balance(alike.weights, conditions) if weights is None else weights
     weights = weights if weights.any() else np.ones(len(weights))
-    means = condition_means(aligned, conditions, weights).astype(complex)
     kept = [members[weights[members] > 0] for members in transients.members]
-    found, gross = np.zeros((len(sites), 4)), False
-    for index, edited in enumerate(edited_places(transients.scheme, transients.simulated)):
-        allowed = np.vstack([_edited_lines(means[-1], axes, edited), *(r[: axes.points] for r in transients.remnants)])
-        estimate, information = align_pair(means[index], means[-1], axes, allowed, noise / np.sqrt(len(kept[0])))
-        if _is_gross(estimate, information, axes, max(len(sites[index] ^ sites[-1]), 1)):
+    found, gross = np.zeros((len(kept), 4)), False
+    for index, (estimate, information, on_change) in enumerate(against_last(transients, aligned, weights)):
+        if _is_gross(estimate[2:], on_change, axes):
             found[index], gross = estimate, True
         else:
             # What the estimate would have been with equal widths.
@@ -55,17 +52,33 @@ def align_conditions(transients: Transients, offsets: Offsets) -> Offsets:
     return replace(offsets.plus(frequency_hz, phase_rad), balance=Balance(found[:, 2], found[:, 3], gross))
 
 
-def _edited_lines(fid: Array, axes: Axes, places: Array) -> Array:
+def against_last(transients: Transients, aligned: Array, weights: Array, terms: int = 2) -> Iterator[tuple[Array, ...]]:
+    """For each other condition, what `align_pair` gives; and the information on the `change_terms` alone.
+
+    That last allows for what editing may have done to the shared signals.
+    """
+    sites, axes = transients.scheme.sites, compared_axes(transients.axes)
+    means = condition_means(aligned, transients.conditions, weights).astype(complex)
+    count = np.count_nonzero(weights[transients.of(0)])
+    noises = np.full(2, transient_noise(transients.fids, transients.axes) / np.sqrt(count))
+    error_per_lobe = (ERROR_PER_LOBE * axes.width_scale ** np.arange(3))[:terms]
+    for index, edited in enumerate(edited_places(transients.scheme, transients.simulated)):
+        allowed = np.vstack([edited_lines(means[-1], axes, edited), *(r[: axes.points] for r in transients.remnants)])
+        estimate, information = align_pair(means[index], means[-1], axes, allowed, noises, terms)
+        of_editing = np.diag(max(len(sites[index] ^ sites[-1]), 1) * error_per_lobe) ** 2
+        yield estimate, information, np.linalg.pinv(np.linalg.pinv(information)[2:, 2:] + of_editing)
+
+
+def edited_lines(fid: Array, axes: Axes, places: Array) -> Array:
     """FIDs of lines all over the edited regions, each as tall as editing may make it."""
     ppm, shares = places
     lines = rotation(axes.offset_hz(ppm), axes) * narrow_decay(axes) / narrow_decay(axes).sum()
     return lines * shares[:, None] * tallest_peak(fid, axes)
 
 
-def _is_gross(estimate: Array, information: Array, axes: Axes, lobes: int) -> bool:
-    covariance = np.linalg.pinv(information)[2:, 2:] + np.diag(lobes * ERROR_PER_LOBE * [1.0, axes.width_scale]) ** 2
-    margin = np.sqrt(abs(estimate[2:] @ np.linalg.pinv(covariance) @ estimate[2:]))
-    return bool(margin > GROSS_SD and np.any(np.abs(estimate[2:]) > GROSS * [1.0, axes.width_scale]))
+def _is_gross(difference: Array, information: Array, axes: Axes) -> bool:
+    margin = np.sqrt(abs(difference @ information @ difference))
+    return bool(margin > GROSS_SD and np.any(np.abs(difference) > GROSS * [1.0, axes.width_scale]))
 
 
 def _with_priors(

@@ -30,7 +30,7 @@ def narrow_decay(axes: Axes) -> Array:
 def edited_places(scheme: Scheme, simulated: Basis | None) -> tuple[Array, ...]:
     """For each condition but the last, against the last: [(ppm, share of the tallest peak), line]."""
     sites = scheme.sites
-    listed = [_listed(own ^ sites[-1]) for own in sites[:-1]]
+    listed = [listed_places(own ^ sites[-1]) for own in sites[:-1]]
     if simulated is None:
         return tuple(listed)
     axes = simulated.axes
@@ -47,7 +47,7 @@ def edited_places(scheme: Scheme, simulated: Basis | None) -> tuple[Array, ...]:
     return tuple(np.hstack(pair) for pair in zip(listed, found, strict=True))
 
 
-def _listed(sites: frozenset[str]) -> Array:
+def listed_places(sites: frozenset[str]) -> Array:
     regions = [region for site in sorted(sites) for region in EDITED_REGIONS[site]]
     lines = [(ppm, share) for low, high, share in regions for ppm in np.arange(low, high, LINE_SPACING_PPM)]
     return np.array(lines).reshape(-1, 2).T

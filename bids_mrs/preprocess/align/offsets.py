@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_mrs.editing import Scheme
 from bids_mrs.numerics import circular_mean, wrap
-from bids_mrs.spectrum import Array, Axes, Basis, remove_offsets
+from bids_mrs.spectrum import GAUSSIAN, Array, Axes, Basis, remove_offsets
 
 DELIBERATE_PHASE_DEG = 45  # more between conditions is the receiver's doing, not drift
 
@@ -23,10 +23,18 @@ class Balance:
     gross: bool
 
     def corrections(self, axes: Axes) -> Array:
-        """[condition, point]: factors that make the conditions alike. Their mean is 1, which bounds the noise."""
-        exponent = np.pi * self.broadening_hz[:, None] * axes.time_s - self.log_gain[:, None]
-        factors = np.exp(exponent - exponent.max(axis=0))
-        return (factors / factors.mean(axis=0)).astype(np.float32)
+        return evening_factors(np.c_[self.log_gain, self.broadening_hz] @ change_terms(axes)[:2])
+
+
+def change_terms(axes: Axes) -> Array:
+    """What a unit of log gain, of Lorentzian width in Hz and of Gaussian width² in Hz² adds to a FID's logarithm."""
+    return np.array([np.ones(axes.points), -np.pi * axes.time_s, -GAUSSIAN * axes.time_s**2])
+
+
+def evening_factors(log_envelopes: Array) -> Array:
+    """[condition, point]: factors that make the conditions alike. Their RMS is 1, which keeps the noise white."""
+    factors = np.exp(log_envelopes.min(axis=0) - log_envelopes)
+    return (factors / np.sqrt(np.mean(factors**2, axis=0))).astype(np.float32)
 
 
 @dataclass(frozen=True)

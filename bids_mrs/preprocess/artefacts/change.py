@@ -58,7 +58,8 @@ def find_change(aligned: Array, axes: Axes, conditions: Array) -> Change | None:
         return None
     after = _centred_steps(conditions, np.array([first]))[0]
     step = after @ values / (after @ after)
-    before = -step * (1 - first / len(values))
+    share_after = np.mean(np.flatnonzero(conditions == conditions[first]) >= first)
+    before = -step * share_after
     gain = (1 + before[0] + step[0]) / (1 + before[0])
     change = Change(first, max(float(gain), LEAST_GAIN), float(step[1]))
     return change if change.is_notable(axes) else None
