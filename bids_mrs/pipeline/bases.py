@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from bids_mrs.editing import UNEDITED, Lobes, Scheme
 from bids_mrs.fit.components import is_macromolecule
 from bids_mrs.fit.estimates import MAIN_PARTS, SUMS
@@ -18,6 +20,7 @@ from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.records.quality import parameter_in_words
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
+from bids_mrs.simulate.doubts import expecting_drift
 from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES
 from bids_mrs.spectrum import Acquisition, Axes, Basis
@@ -152,7 +155,11 @@ def _simulated_or_given(acquisition: Acquisition, prepared: Preprocessed, settin
         sequence = sequence_for(acquisition, axes, scheme, prepared.lobes_ppm, settings)
         drift = drift_weights(prepared.drift_hz, prepared.weights) if settings.drift_basis else None
         adapts = model.adaptive and not settings.fixed_sequence
-        return simulated_basis(sequence, scheme, axes, metabolites_for(scheme, settings), settings, drift, adapts)
+        basis = simulated_basis(sequence, scheme, axes, metabolites_for(scheme, settings), settings, drift, adapts)
+        if drift or basis.variations is None:
+            return basis
+        mean_drift_hz = float(np.average(prepared.drift_hz, weights=prepared.weights))
+        return replace(basis, variations=expecting_drift(basis.variations, mean_drift_hz))
 
     if settings.basis is None:
         basis = simulate()

@@ -13,7 +13,7 @@ import numpy as np
 
 from bids_mrs.simulate.pulses import Shape, low_peak_refocusing
 from bids_mrs.simulate.sequences import Event, Sequence
-from bids_mrs.spectrum import Array, Doubt
+from bids_mrs.spectrum import Array, Doubt, Variations
 
 BANDWIDTH_STEP = 1.3
 OFFSET_STEP_HZ = 5.0
@@ -53,6 +53,12 @@ def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
         **dict.fromkeys(SHAPES, is_plain and "RefocusingShape" in assumed),
     }
     return tuple(doubt for doubt, open_question in doubted.items() if open_question)
+
+
+def expecting_drift(variations: Variations, drift_hz: float) -> Variations:
+    """The scanner aimed its pulses as the scan began, so they are expected to be off by the mean drift since then."""
+    drifted = replace(OFFSET, expected=float(np.clip(drift_hz / OFFSET_STEP_HZ, *OFFSET.bounds)))
+    return replace(variations, doubts=tuple(drifted if doubt == OFFSET else doubt for doubt in variations.doubts))
 
 
 def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
