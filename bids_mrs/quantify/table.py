@@ -56,7 +56,7 @@ def table_rows(estimates: dict[str, Estimate], references: References) -> list[R
     naa_amplitude = naa.amplitude if naa and naa.amplitude > LEAST_NAA_SD * naa.amplitude_se else nan
     rows = []
     for name, estimate in estimates.items():
-        row = cast(Row, dict(vars(estimate)))
+        row = _fitted_columns(estimate)
         if name != "H2O":
             slope, intercept = references.calibration.get(name, (nan, nan))
             ratio = estimate.amplitude / naa_amplitude
@@ -68,6 +68,24 @@ def table_rows(estimates: dict[str, Estimate], references: References) -> list[R
             row |= _water_columns(estimate, estimates, references.water)
         rows.append(row)
     return rows
+
+
+def _fitted_columns(estimate: Estimate) -> Row:
+    return Row(
+        metabolite=estimate.metabolite,
+        model=estimate.model,
+        amplitude=estimate.amplitude,
+        amplitude_se=estimate.amplitude_se,
+        ratio_tcr=estimate.ratio_tcr,
+        ratio_tcr_se=estimate.ratio_tcr_se,
+        crlb_percent=estimate.crlb_percent,
+        fit_error_percent=estimate.fit_error_percent,
+        area_ratio_cr=estimate.area_ratio_cr,
+        area=estimate.area,
+        fwhm_hz=estimate.fwhm_hz,
+        snr=estimate.snr,
+        prior_share=estimate.prior_share,
+    )
 
 
 def _water_columns(estimate: Estimate, estimates: dict[str, Estimate], water: WaterScale | None) -> Row:
