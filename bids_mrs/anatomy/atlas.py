@@ -43,10 +43,9 @@ NUCLEI = {
 
 @dataclass(frozen=True)
 class Atlas:
-    """All on one grid. `nuclei` is the share of deep grey matter; `brain` includes the ventricles."""
+    """All on one grid. `nuclei` is the share of deep grey matter."""
 
     t1w: Volume
-    brain: Volume
     grey: Volume
     white: Volume
     nuclei: Volume
@@ -69,7 +68,7 @@ def _coarse(volume: Volume, full_scale: float = 255) -> Volume:
 
 @cache
 def template() -> tuple[Volume, Volume]:
-    """The skull-stripped T1w, and its mask."""
+    """The skull-stripped T1w, and its mask, which includes the ventricles."""
     t1w = _read("t1")
     brain = _coarse(Volume(t1w.data > 0, t1w.affine), 1)
     return _coarse(t1w), Volume((brain.data > 0.5).astype(np.float32), brain.affine)
@@ -78,7 +77,7 @@ def template() -> tuple[Volume, Volume]:
 @cache
 def atlas() -> Atlas:
     grey = _read("gm")
-    return Atlas(*template(), _coarse(grey), _coarse(_read("wm")), _coarse(_nuclei(grey), 1))
+    return Atlas(template()[0], _coarse(grey), _coarse(_read("wm")), _coarse(_nuclei(grey), 1))
 
 
 @cache

@@ -21,7 +21,7 @@ def onto(volume: Volume, affine: Array, shape: Shape) -> Volume:
 
 def resampled(volume: Volume, spacing_mm: float) -> Volume:
     """The image along the scanner's axes, at a new spacing."""
-    corners = transform(volume.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(volume.data.shape) - 1))
+    corners = volume.corners_mm
     affine = np.diag([spacing_mm] * 3 + [1.0])
     affine[:3, 3] = corners.min(axis=0)
     shape = tuple(np.ceil(np.ptp(corners, axis=0) / spacing_mm).astype(int) + 1)

@@ -8,7 +8,7 @@ The gain is linear in position, which absorbs most of a bias field. Gauss-Newton
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bids_mrs.anatomy.volume import Volume, transform
+from bids_mrs.anatomy.volume import Volume, rms_movement_mm, transform
 from bids_mrs.spectrum import Array
 
 MOST_STEPS = 30
@@ -39,8 +39,7 @@ def match(points: Array, expected: Array, image: Volume, start: Array, rigid: bo
         step = _solve(np.c_[motions, levels], residual, weights)[: motions.shape[1]]
         change = _motion(step, centre)
         matrix = matrix @ change
-        moved_mm = np.sqrt(3 * np.mean((transform(change, points) - points) ** 2))
-        if moved_mm < SETTLED_VOXELS * image.spacing_mm.min():
+        if rms_movement_mm(change, points) < SETTLED_VOXELS * image.spacing_mm.min():
             break
     return matrix, correlation
 

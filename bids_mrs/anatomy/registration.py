@@ -32,17 +32,22 @@ def foreground(data: Array) -> Array:
     return data > 0.5 * data[data >= data.mean()].mean()
 
 
+def capped(image: Volume, is_head: Array) -> Volume:
+    return Volume(np.clip(image.data, 0, np.quantile(image.data[is_head], BRIGHTEST)), image.affine)
+
+
 def locate_template(t1w: Volume) -> Array:
     """The affine matrix from template mm to the image's mm. An image that is no adult's T1w is an error."""
     extent_mm = np.array(t1w.data.shape) * t1w.spacing_mm
     if extent_mm.min() < EXTENT_MM[0] or extent_mm.max() > EXTENT_MM[1] or t1w.spacing_mm.max() > COARSEST_MM:
         raise InputError("it does not show a whole human brain at 4 mm or finer")
     head = binned(t1w, FINE_MM[0])
-    if np.ptp(head.data) == 0 or not foreground(head.data).any():
+    is_head = foreground(head.data) if np.ptp(head.data) else np.zeros(head.data.shape, bool)
+    if not is_head.any():
         raise InputError("no head was found in it")
-    if np.count_nonzero(head.data > AIR * head.data[foreground(head.data)].mean()) * head.voxel_mm3 < LEAST_BRAIN_MM3:
+    if np.count_nonzero(head.data > AIR * head.data[is_head].mean()) * head.voxel_mm3 < LEAST_BRAIN_MM3:
         raise InputError("what it shows is smaller than an adult's brain")
-    head = Volume(np.clip(head.data, 0, np.quantile(head.data[foreground(head.data)], BRIGHTEST)), head.affine)
+    head = capped(head, is_head)
 
     coarse = _level(head, *COARSE_MM)
     rough = [match(*coarse, start) for start in _search(coarse[2])]
@@ -82,7 +87,7 @@ def _level(head: Volume, voxel_mm: float, blur_mm: float, spacing_mm: float) -> 
 
 def _search(head: Volume) -> list[Array]:
     """The best few poses, by the correlation under the template's mask at every shift at once (Padfield 2012)."""
-    corners = transform(head.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(head.data.shape) - 1))
+    corners = head.corners_mm
     grid = np.diag([SEARCH_MM] * 3 + [1.0])
     grid[:3, 3] = corners.min(axis=0) - SEARCH_MARGIN * SEARCH_MM
     sides = (np.ptp(corners, axis=0) / SEARCH_MM).astype(int) + 2 * SEARCH_MARGIN + 1

@@ -11,7 +11,7 @@ import numpy as np
 from bids_mrs.anatomy.atlas import BRAIN_BOX_MM, atlas, depth_mm, sinuses
 from bids_mrs.anatomy.bias import FEWEST_SAMPLES, first_field, refined_field
 from bids_mrs.anatomy.brain import OUTERMOST_MM, extract_brain, lightly_smoothed
-from bids_mrs.anatomy.grids import binned, box_around, box_of, cropped, enlarged, onto, thinned
+from bids_mrs.anatomy.grids import binned, box_around, box_of, cropped, enlarged, onto, steps_for, thinned
 from bids_mrs.anatomy.morphology import shrunk
 from bids_mrs.anatomy.nuclei import find_nuclei
 from bids_mrs.anatomy.registration import locate_template
@@ -85,7 +85,7 @@ def _head_box(image: Volume, from_template: Array) -> tuple[slice, ...]:
     box = box_around(image, from_template, *BRAIN_BOX_MM)
     samples = thinned(cropped(image, box), SAMPLE_MM)
     near = box_of(_sampled(depth_mm(), from_template, samples, outside=2 * OUTERMOST_MM) > OUTERMOST_MM, 1)
-    steps = np.rint(samples.spacing_mm / image.spacing_mm).astype(int)
+    steps = steps_for(image, SAMPLE_MM)
     return tuple(
         slice(outer.start + step * inner.start, min(outer.start + step * inner.stop, outer.stop))
         for outer, inner, step in zip(box, near, steps, strict=True)

@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from bids_mrs.anatomy.grids import binned, blurred, resampled, thinned
 from bids_mrs.anatomy.matching import match
-from bids_mrs.anatomy.registration import BRIGHTEST, foreground, locate_template
+from bids_mrs.anatomy.registration import capped, foreground, locate_template
 from bids_mrs.anatomy.tissue import BY_INTENSITY, TissueMaps, compare_with_image
-from bids_mrs.anatomy.volume import Volume, transform
+from bids_mrs.anatomy.volume import Volume, rms_movement_mm, transform
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array
 
@@ -47,8 +47,7 @@ def motion_of_maps(maps: TissueMaps, image: Volume) -> tuple[Array, float] | Non
     if scale == 0 or min(*model.data.shape, *image.data.shape) < FEWEST_SLICES:
         return None
     model, small = (binned(one, scale * LEVELS_MM[-1][0]) for one in (model, image))
-    brightest = np.quantile(small.data[small.data >= small.data.mean()], BRIGHTEST)
-    small = Volume(np.minimum(small.data, brightest), small.affine)
+    small = capped(small, small.data >= small.data.mean())
     before = compare_with_image(maps, image)[1]
     for start in _starts(model, small, is_far=before < CLEAR_CONTRAST):
         motion, distance_mm = _rigid_match(model, small, start, scale)
@@ -79,7 +78,7 @@ def _rigid_match(model: Volume, image: Volume, motion: Array, scale: float) -> t
             return np.eye(4), 0.0
         expected, seen = (blurred(binned(one, voxel_mm), blur_mm) for one in (model, image))
         motion = match(points, expected.at(points), seen, motion, rigid=True)[0]
-    return motion, float(np.sqrt(3 * np.mean((transform(motion, points) - points) ** 2)))
+    return motion, rms_movement_mm(motion, points)
 
 
 def register_sessions(fixed: Volume, moving: Volume) -> Array | None:

@@ -27,6 +27,11 @@ class Volume:
     def voxel_mm3(self) -> float:
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
+    @property
+    def corners_mm(self) -> Array:
+        """The centres of the eight corner voxels."""
+        return transform(self.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(self.data.shape) - 1))
+
     def same_grid(self, other: "Volume") -> bool:
         return self.data.shape == other.data.shape and np.allclose(self.affine, other.affine, atol=1e-2)
 
@@ -38,6 +43,10 @@ class Volume:
 
 def transform(affine: Array, points: Array) -> Array:
     return (points.reshape(-1, 3) @ affine[:3, :3].T + affine[:3, 3]).reshape(points.shape)
+
+
+def rms_movement_mm(motion: Array, points: Array) -> float:
+    return float(np.sqrt(3 * np.mean((transform(motion, points) - points) ** 2)))
 
 
 def voxel_mask(voxel: Array, grid: Volume) -> tuple[tuple[slice, ...], Array]:
