@@ -86,7 +86,8 @@ class RealSpectrum:
             weighted = columns * weights
             gram = weighted @ weighted.T
             gram.flat[:: len(gram) + 1] += RIDGE * (gram.diagonal() + 1e-30)
-            return columns, dposv(gram, weighted @ target)[1]
+            _, amounts, failed = dposv(gram, weighted @ target)
+            return columns, np.linalg.lstsq(weighted.T, target, rcond=None)[0] if failed else amounts
 
         def misfit(shape: Array) -> Array:
             columns, amounts = solve(shape)
