@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import voigt_profile
 
 from bids_mrs.fit.lines import RealSpectrum
+from bids_mrs.fit.peak_models import near_hz
 from bids_mrs.spectrum import BROAD_FIELD_POWER, FWHM_PER_SD, GAUSSIAN, VOIGT_SHARE, Array, Axes, rotation
 
 # Each peak's start in ppm, and its protons' area in the half difference.
@@ -30,7 +31,7 @@ def learn_macromolecules(background: Array, axes: Axes, linewidth_hz: float) -> 
     limits = [tuple(scale * np.array(LORENTZIAN_HZ))]
     for ppm, _ in PEAKS.values():
         limits += [
-            ((ppm - REACH_PPM) * mhz, ppm * mhz, (ppm + REACH_PPM) * mhz),
+            near_hz(axes, ppm, REACH_PPM),
             tuple(scale * np.array(GAUSSIAN_HZ)),
         ]
     fit = RealSpectrum(background, axes, 0.0).fit(BAND_PPM, peaks, limits, LEGENDRE_DEGREE)

@@ -56,7 +56,7 @@ def broadening_hz(axes: Axes) -> float:
     return BROADENING_HZ_AT_3T * max(axes.frequency_mhz / MHZ_AT_3T, LEAST_FIELD_SHARE) ** BROADENING_POWER
 
 
-def _near(axes: Axes, ppm: float, reach_ppm: float) -> Limits:
+def near_hz(axes: Axes, ppm: float, reach_ppm: float) -> Limits:
     mhz = axes.frequency_mhz
     return (ppm - reach_ppm) * mhz, ppm * mhz, (ppm + reach_ppm) * mhz
 
@@ -66,7 +66,7 @@ def _limits(axes: Axes, *lines: Line) -> list[Limits]:
     widening, limits = axes.width_scale**WIDTH_FIELD_POWER, []
     for line in lines:
         lowest, start, highest = line.widths_hz
-        limits.append(_near(axes, line.ppm, line.reach_ppm))
+        limits.append(near_hz(axes, line.ppm, line.reach_ppm))
         limits.append((lowest * min(axes.width_scale, 1.0), start * widening, highest * max(widening, 1.0)))
     return limits
 
@@ -76,7 +76,7 @@ def fit_creatine_and_choline(off: RealSpectrum) -> list[Peak]:
         centre, width, phase, gap = shape
         return lorentzian(hz, np.array([centre, centre + gap]), width, phase)
 
-    limits = [*_limits(off.axes, CREATINE), SINGLET_PHASE_RAD, _near(off.axes, *CHOLINE_GAP_PPM)]
+    limits = [*_limits(off.axes, CREATINE), SINGLET_PHASE_RAD, near_hz(off.axes, *CHOLINE_GAP_PPM)]
     fit = off.fit(CREATINE_BAND_PPM, pair, limits)
     return [Peak("tCr", fit, [0], [0, 1]), Peak("tCho", fit, [1], [])]
 

@@ -172,12 +172,12 @@ def _scaled(
         return fids, 0.0
     name, fid = anchor
     fine, spectrum = broadened_spectrum(fid, axes, PROBE_HZ, fill=16)
-    reach_ppm = SINGLET_REACH_PPM
-    peak = spectrum[fine.band(ANCHORS[name] - reach_ppm, ANCHORS[name] + reach_ppm)]
+    peak = spectrum[fine.band(ANCHORS[name] - SINGLET_REACH_PPM, ANCHORS[name] + SINGLET_REACH_PPM)]
     top = peak[np.argmax(np.abs(peak))]
     absorption = (peak * abs(top) / top).real
     width_hz = np.sum(absorption > abs(top) / 2) / fine.duration_s
-    area = absorption.sum() / fine.duration_s / (2 / np.pi * np.arctan(2 * reach_ppm * axes.frequency_mhz / width_hz))
+    share_in_reach = 2 / np.pi * np.arctan(2 * SINGLET_REACH_PPM * axes.frequency_mhz / width_hz)  # of a Lorentzian
+    area = absorption.sum() / fine.duration_s / share_in_reach
     saturated = (name == "NAA" and fids.shape[0] > 1) or not has_sum
     factor = SINGLET_PROTONS * (0.5 if saturated else 1.0) / area
     if abs(top) * width_hz < LEAST_SHARPNESS * area or not 0 < factor < np.inf:

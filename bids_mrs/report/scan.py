@@ -7,6 +7,7 @@ from bids_mrs.anatomy.tissue import TissueMaps
 from bids_mrs.anatomy.volume import Volume
 from bids_mrs.editing import Scheme
 from bids_mrs.fit.estimates import Fit
+from bids_mrs.pipeline.molecules import UNEXPECTED
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.records.fields import Meaning, meanings, used_in
 from bids_mrs.records.rows import IN_REPORT, Row, WindowRow
@@ -18,7 +19,8 @@ from bids_mrs.report.svg import BLUE, GREY, INK, Series, chart, colour_of
 from bids_mrs.spectrum import Array
 
 USUAL = ("Glx", "tNAA", "tCho", "Ins", "tCr")
-UNEXPECTED_SHOWN = ("2HG", "EtOH", "bHB", "Ace")  # if they were fitted at all, that is news
+# If these were fitted at all, that is news. Alanine is in every fit at short TE.
+UNEXPECTED_SHOWN = tuple(name for name in UNEXPECTED if name != "Ala")
 Z_95 = 1.96
 
 

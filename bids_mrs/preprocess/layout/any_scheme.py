@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -22,9 +23,9 @@ def choose_layout(cues: Cues, slots: list[Array], metadata: Claim, user: Claim) 
     claimed = user.schemes or metadata.schemes
     if len(claimed) == 1 and claimed[0].is_built:
         return _of_built(cues, slots, claimed[0], metadata if metadata.schemes == claimed else Claim(), user)
-    if user.schemes or user.order or metadata.lobes_ppm or not cues.has_room_for_lobes:
-        return find_layout(cues, slots, metadata, user)
     layout = find_layout(cues, slots, metadata, user)
+    if user.schemes or user.order or metadata.lobes_ppm or not cues.has_room_for_lobes:
+        return layout
     return _rival_of(layout, cues, slots) or layout
 
 
@@ -80,12 +81,13 @@ def _rival_of(layout: Layout, cues: Cues, slots: list[Array]) -> Layout | None:
     if layout.scheme in (UNEDITED, MEGA_GABA) and not _has_further_split(layout, cues, slots):
         return None
     best: Reading | None = None
+    groupings = cache(partial(likely_groupings, cues, slots))
     for scheme in ALL_SCHEMES.values():
         count = len(scheme.conditions)
         if not scheme.is_built or (len(scheme.sparing_naa) < count) != saturates_naa or count <= 2 * saturates_naa:
             continue
         with contextlib.suppress(InputError):  # its pulses do not fit into this echo time
-            for reading in ranked_readings(cues, scheme, likely_groupings(cues, slots, count))[:1]:
+            for reading in ranked_readings(cues, scheme, groupings(count))[:1]:
                 best = reading if best is None or _explained(reading) > _explained(best) else best
     if best is None:
         return None

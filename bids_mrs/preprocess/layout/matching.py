@@ -10,11 +10,11 @@ from bids_mrs.editing import Scheme
 from bids_mrs.numerics import stack_parts
 from bids_mrs.preprocess.align.offsets import condition_means
 from bids_mrs.preprocess.layout.cues import SUM_WEIGHT, Cues
+from bids_mrs.preprocess.layout.patterns import USUAL_RUNS
 from bids_mrs.spectrum import Array, hadamard_matrix
 
 GROUPINGS_TRIED = 2
 MOST_ENUMERATED = 4  # conditions; the 40,320 orders of eight are searched by swaps
-USUAL_RUNS = {1, 2, 4, 8, 16}  # of one condition, as phase cycles make them
 
 
 @dataclass(frozen=True)
