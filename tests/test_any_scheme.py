@@ -82,6 +82,15 @@ def test_without_lobes_no_other_scheme_is_vouched_for(data, subject, name):
     assert not any(row["reliable"] for row in results.rows)
 
 
+@pytest.mark.parametrize(("name", "is_reliable"), [("hermes-mm", False), ("hermes", True)])
+def test_suppressed_macromolecules_do_not_pass_for_low_gaba(name, is_reliable):
+    scheme = ALL_SCHEMES[name]
+    made = typical_scan(scheme, Recipe(transients=32, snr=30))
+    results = results_of(Scan(made.fids, AXES_3T, Acquisition(0.08, 2.0)), [])
+    assert {row["reliable"] for row in results.rows if row["metabolite"] == "GABA+"} == {is_reliable}
+    assert ("--scheme hermes-mm" in json.dumps(results.record["Messages"])) != is_reliable
+
+
 def test_close_lobes_are_read_in_any_order(data):
     scan, water, truth = scheme_scan(ALL_SCHEMES["mega-naag"], 0)
     assert lcm_rows(scan, [water])["NAAG"]["ratio_tcr"] == pytest.approx(truth["NAAG"], rel=0.2)

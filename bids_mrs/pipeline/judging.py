@@ -6,6 +6,7 @@ from bids_mrs.checks.water import averaged_water_doubts, noise_ratio
 from bids_mrs.messages import Message
 from bids_mrs.pipeline.analysis import Analysis
 from bids_mrs.pipeline.tissue import Tissue
+from bids_mrs.pipeline.unexplained import missing_macromolecules
 from bids_mrs.quality.verdict import check_limits, check_peak_scale, check_results, is_reliable, is_water_reliable
 from bids_mrs.quantify.table import References
 from bids_mrs.records.quality import Figures
@@ -29,6 +30,8 @@ def judge(
     findings = check_results(
         rows, figures, prepared.layout.scheme, scan.axes, scheme_known, scan.acquisition.require_echo_time_s()
     )
+    if not scheme_known and tissue.unusual != "a phantom":
+        findings += missing_macromolecules(prepared.layout.scheme, analysis.own_fit)
     first = {row["metabolite"]: row for row in reversed(rows)}
     findings += check_identity(first, analysis.own_fit, prepared.is_brainlike, tissue.unusual == "a phantom")
     findings += unmatched_names(list(first), references, settings)

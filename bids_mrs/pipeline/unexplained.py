@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bids_mrs.editing import HERMES, Scheme
 from bids_mrs.fit.estimates import Fit
 from bids_mrs.messages import EVERYTHING, Message
 from bids_mrs.preprocess.pipeline import Preprocessed
@@ -9,6 +10,8 @@ from bids_mrs.preprocess.pipeline import Preprocessed
 # A difference is unexplained if its residual is this many times the noise, and beyond the noise this share of it.
 MOST_RESIDUAL_OVER_NOISE = 1.5
 MOST_UNEXPLAINED = 0.3
+# Over creatine. GABA editing gives 0.1-0.3 of MM09 in people and mice, and next to none with suppression.
+LEAST_COEDITED_MM09, CLEARLY_BELOW_SE = 0.05, 2.0
 
 
 def unexplained_editing(prepared: Preprocessed, fit: Fit) -> list[Message]:
@@ -25,3 +28,15 @@ def unexplained_editing(prepared: Preprocessed, fit: Fit) -> list[Message]:
         f"{' and '.join(unexplained)} unfitted. Give the lobes in EditPulse or with --edit-lobes."
     )
     return [Message("scheme-unexplained", text, doubts=(EVERYTHING,))] if unexplained else []
+
+
+def missing_macromolecules(scheme: Scheme, fit: Fit | None) -> list[Message]:
+    """Lobes at 1.5 ppm change little else in HERMES, so only the macromolecules tell of them."""
+    found = fit.estimates.get("MM09") if fit and scheme is HERMES else None
+    if found is None or not found.ratio_tcr + CLEARLY_BELOW_SE * found.ratio_tcr_se < LEAST_COEDITED_MM09:
+        return []
+    text = (
+        "No lobes are stated, and hermes was assumed, but no macromolecules were edited along with GABA. "
+        "If lobes at 1.5 ppm suppressed them, use --scheme hermes-mm."
+    )
+    return [Message("scheme-assumed", text, doubts=("GABA+", "GABA", "MM30"))]
