@@ -4,7 +4,6 @@ The basis is a polynomial in the doubts: quadratic in those that are measured in
 blend the assumed sequence (0) with another (1).
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -35,8 +34,19 @@ BIPOLAR = Doubt("TowardBipolarRefocusing", 0.5, (-0.3, 1.4), 0.4)
 LOBED = Doubt("TowardLobedRefocusing", 0.15, (-0.4, 1.3))
 SHAPES = {BIPOLAR: "bipolar", LOBED: "lobed"}
 IN_STEPS = (BANDWIDTH, OFFSET, FIRST_ECHO)
-# Pairs whose effects do not simply add.
-INTERACTING = (*itertools.combinations((REFOCUSING, *IN_STEPS), 2), (BIPOLAR, LOW_FLIP), (BIPOLAR, HIGH_FLIP))
+# Effects that do not simply add, as the step of each doubt at which they are simulated. Of all pairs, these change a
+# brain's MEGA and HERCULES spectra most. A second entry for one pair makes its term quadratic in the latter doubt.
+INTERACTING = (
+    {BIPOLAR: 1, REFOCUSING: 1},
+    {BIPOLAR: 1, LOW_FLIP: 1},
+    {BIPOLAR: 1, HIGH_FLIP: 1},
+    {BIPOLAR: 1, FIRST_ECHO: 1},
+    {BIPOLAR: 1, FIRST_ECHO: -1},
+    {LOW_FLIP: 1, FIRST_ECHO: 1},
+    {HIGH_FLIP: 1, FIRST_ECHO: 1},
+    {REFOCUSING: 1, BANDWIDTH: -1},
+    {BANDWIDTH: -1, OFFSET: -1},
+)
 
 
 def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
@@ -66,9 +76,11 @@ def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
     unit = dict(zip(doubts, np.eye(len(doubts), dtype=int), strict=True))
     rows = [(step, step) for step in unit.values()]
     rows += [(-unit[doubt], 2 * unit[doubt]) for doubt in doubts if doubt in IN_STEPS]
-    for pair in (pair for pair in INTERACTING if set(pair) <= set(doubts)):
-        first, second = ((-1 if doubt in IN_STEPS else 1) * unit[doubt] for doubt in pair)
-        rows.append((first + second, np.abs(first + second)))
+    for steps in (steps for steps in INTERACTING if set(steps) <= set(doubts)):
+        first, second = (step * unit[doubt] for doubt, step in steps.items())
+        powers = np.abs(first + second)
+        is_second_entry = any(np.array_equal(powers, earlier) for _, earlier in rows)
+        rows.append((first + second, powers + is_second_entry * np.abs(second)))
     table: Array = np.array(rows).reshape(len(rows), 2, len(doubts))
     return table[:, 0], table[:, 1]
 
