@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_mrs.editing import Scheme
 from bids_mrs.fit.background import LOOSENESS, background_terms
-from bids_mrs.fit.component import CREATINE, Component, Prior, broad_signal
+from bids_mrs.fit.component import CREATINE, FIXED, Component, Prior, broad_signal
 from bids_mrs.fit.models import Model
 from bids_mrs.spectrum import CREATINE_CH2_PPM, MHZ_AT_3T, NAA_PPM, Array, Axes, Basis, rotation
 
@@ -29,6 +29,7 @@ IN_GABA_DIFFERENCE = {"MM20": ((2.03, 0.15, 2.0), 0.2), "MM17": ((1.7, 0.15, 2.0
 IN_ANY_DIFFERENCE = {"MM12": ((1.22, 0.09, 2.0), 0.08), "MM14": ((1.41, 0.09, 2.0), 0.08)}
 # Water suppression reaches creatine's CH2, and editing NAA's singlet: the SDs of what the simulation misses of that.
 CH2_SD_IN_SUM, CH2_SD_IN_DIFFERENCE, SATURATED_NAA_SD, SCALP_LIPID_SD = 0.15, 0.05, 0.03, 1.0
+LIPID_UNDER_LACTATE_SD = 0.03  # lipid that varies too little to be found as an artefact still subtracts imperfectly
 MM30_LOOSENESS = 2.0  # how much further than a metabolite it may shift and widen
 
 
@@ -123,4 +124,8 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
             terms.append(term("CrCH2", key, methylene, creatine, CH2_SD_IN_DIFFERENCE, "Cr"))
         broad = (IN_GABA_DIFFERENCE if key == "diffGABA" else {}) | IN_ANY_DIFFERENCE
         terms += [term(name, key, broad_signal(axes, peak), creatine, sd) for name, (peak, sd) in broad.items()]
+        if key == scheme.targets.get("Lac"):
+            for degrees in (0, 90):
+                lipid = broad_signal(axes, *SCALP_LIPID["narrow"]) * np.exp(1j * np.radians(degrees))
+                terms.append(term(f"Lipid, {degrees}°", key, lipid, creatine, LIPID_UNDER_LACTATE_SD, FIXED))
     return terms
