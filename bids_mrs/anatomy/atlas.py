@@ -20,6 +20,7 @@ DEEP_BOX_MM = np.array([-44, -50, -18]), np.array([44, 38, 38])  # the nuclei, a
 # The sinus is about 10 mm across, and runs over the vertex and down the back of the brain.
 SINUS_HALF_WIDTH_MM, SINUS_DEPTH_MM, SINUS_BEHIND_MM, SINUS_ABOVE_MM = 7.0, 8.0, -70.0, 30.0
 SINUS_TISSUE = (0.25, 0.4)  # as the maps' GM and WM rise through this range, the sinus gives way to cortex
+FULL_SCALE = 255  # the files hold single bytes
 
 
 class Nucleus(NamedTuple):
@@ -61,7 +62,7 @@ def _read(kind: str) -> Volume:
     return cropped(whole, box_around(whole, np.eye(4), *BRAIN_BOX_MM))
 
 
-def _coarse(volume: Volume, full_scale: float = 255) -> Volume:
+def _coarse(volume: Volume, full_scale: float = FULL_SCALE) -> Volume:
     small = binned(volume, SPACING_MM)
     return Volume(small.data / np.float32(full_scale), small.affine)
 
@@ -112,5 +113,5 @@ def _nuclei(grey: Volume) -> Volume:
         axes = Rotation.from_euler("z", nucleus.turn_deg, degrees=True).as_matrix() / nucleus.radii_mm
         scaled = (points - np.array(nucleus.centre_mm, np.float32)) @ axes.astype(np.float32)
         is_within = np.einsum("...i,...i", scaled, scaled) <= 1
-        found[box] |= is_within & (grey.data[box] > 255 * nucleus.least_grey)
+        found[box] |= is_within & (grey.data[box] > FULL_SCALE * nucleus.least_grey)
     return Volume(found, grey.affine)

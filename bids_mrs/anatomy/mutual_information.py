@@ -10,6 +10,8 @@ from bids_mrs.spectrum import Array
 HISTOGRAM_BINS = 32
 SHRINKS = [4, 2]
 SMOOTHING_VOXELS = 0.4
+FIRST_STEP_MM, LAST_STEP_MM, MOST_STEPS = 3.0, 0.03, 80
+STEP_AFTER_TURN = 0.6  # of the one before, whenever the gradient turns round
 
 # One thread: jobs keep to their allocation, and sums come out the same on every machine.
 sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
@@ -37,7 +39,7 @@ def maximise_information(fixed: Volume, moving: Volume, mask: Array, start: Arra
     method.SetMetricFixedMask(_to_itk(Volume(mask.astype(np.uint8), fixed.affine)))
     method.SetInterpolator(sitk.sitkLinear)
     method.SetOptimizerAsRegularStepGradientDescent(
-        learningRate=3.0, minStep=0.03, numberOfIterations=80, relaxationFactor=0.6, gradientMagnitudeTolerance=1e-8
+        FIRST_STEP_MM, LAST_STEP_MM, MOST_STEPS, STEP_AFTER_TURN, gradientMagnitudeTolerance=1e-8
     )
     method.SetOptimizerScalesFromPhysicalShift()
     method.SetShrinkFactorsPerLevel(SHRINKS)

@@ -10,6 +10,7 @@ from bids_mrs.spectrum import Array
 
 SUBDIVISIONS = 2
 SHARE_STEPS = 128  # shares are stored in single bytes; a power of two makes that exact
+SAME_GRID_MM = 0.01  # headers round their affines
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Volume:
         return transform(self.affine, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(self.data.shape) - 1))
 
     def same_grid(self, other: "Volume") -> bool:
-        return self.data.shape == other.data.shape and np.allclose(self.affine, other.affine, atol=1e-2)
+        return self.data.shape == other.data.shape and np.allclose(self.affine, other.affine, atol=SAME_GRID_MM)
 
     def at(self, points_mm: Array, order: int = 1) -> Array:
         """Values at points shaped [..., 3]; 0 outside the image."""

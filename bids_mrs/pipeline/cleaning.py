@@ -29,6 +29,7 @@ MISALIGNED_HZ = 0.8
 # What may be left after a gross difference between two conditions was evened out: SDs of its gain and width at 3 T.
 IMBALANCE_LOG_GAIN, IMBALANCE_HZ = 0.1, 0.3
 NO_STEP_BY_CHANCE = 0.02
+MOST_LOG_EVIDENCE = 50.0  # guards against overflow
 
 
 def fit_and_clean(prepared: Preprocessed, fit_spectra: Callable[..., Fit]) -> tuple[Preprocessed, Fit]:
@@ -127,7 +128,7 @@ def _gain_sds(fit: Fit) -> dict[str, float]:
     for key, (share, error) in fit.leaks.items():
         spread = np.hypot(error, UNEQUAL_GAIN_SD)
         log_evidence = np.log(error / spread) + share**2 / 2 * (1 / error**2 - 1 / spread**2)
-        odds = UNEQUAL_GAIN_ODDS * np.exp(min(log_evidence, 50.0))
+        odds = UNEQUAL_GAIN_ODDS * np.exp(min(log_evidence, MOST_LOG_EVIDENCE))
         if odds / (1 + odds) > NOTABLE_PROBABILITY:
             sds[key] = float(min(error * np.sqrt(odds), max(UNEQUAL_GAIN_SD, abs(share))))
     return sds

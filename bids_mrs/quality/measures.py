@@ -19,6 +19,8 @@ TREND_PARTS = 20
 PEAK_BANDS_PPM = ((1.8, 2.55), (2.75, 3.45))  # NAA with Glx; creatine with choline
 BESIDE_NAA_PPM = (2.25, 3.45)
 LEAST_SINGLET_SHARE = 0.08  # of the tallest peak; a phantom may lack the singlet
+PHASED_BY_PARTS = 100  # the first of so many parts of a decay gives its phase
+WIDTH_FILL = 8
 
 
 def measure(prepared: Preprocessed, fits: dict[str, Fit], own: Fit | None, linewidth_hz: float) -> Figures:
@@ -61,9 +63,8 @@ def measure(prepared: Preprocessed, fits: dict[str, Fit], own: Fit | None, linew
 
 def full_width_hz(decay: Array, axes: Axes) -> float:
     """At half height, of the line that a decay gives once it is phased."""
-    fine, spectrum = broadened_spectrum(
-        decay * np.exp(-1j * np.angle(decay[: len(decay) // 100 + 1].sum())), axes, 0.0, fill=8
-    )
+    phase_rad = np.angle(decay[: len(decay) // PHASED_BY_PARTS + 1].sum())
+    fine, spectrum = broadened_spectrum(decay * np.exp(-1j * phase_rad), axes, 0.0, WIDTH_FILL)
     excess = spectrum.real - spectrum.real.max() / 2
     above = np.flatnonzero(excess > 0)
     first, last = max(above[0], 1), min(above[-1], len(excess) - 2)

@@ -21,6 +21,7 @@ TURNS_PER_SLICE = 0.15
 LONGEST_SLICE_S = 8e-4
 BATCH_VALUES = 2**16  # of the rotations that are built together; they should fit the processor's cache
 GRID_REACH = 0.7  # of a slice's width, to either side of its middle: far enough to take in its edges
+SAMPLES_PER_TURN = 10  # of the modulation between two lobes
 
 
 @cache
@@ -107,8 +108,8 @@ class GroupSimulator:
             return self.delay(event.duration_s)
         lobes_hz = (np.array(lobes_ppm) - CENTRE_PPM) * self.frequency_mhz
         carrier_hz = lobes_hz.mean()
-        # Ten samples to each turn of the modulation between the lobes.
-        repeats = int(5 * np.ptp(lobes_hz) * event.duration_s / len(event.shape.field)) + 1
+        turns = np.ptp(lobes_hz) / 2 * event.duration_s
+        repeats = int(SAMPLES_PER_TURN * turns / len(event.shape.field)) + 1
         field = np.repeat(event.shape.field, repeats)
         time_s = ((np.arange(len(field)) + 0.5) / len(field) - 0.5) * event.duration_s
         detuning_hz = (lobes_hz - carrier_hz)[:, None]

@@ -23,6 +23,7 @@ NOTABLE_SIGNAL = 0.08
 NOTABLE_WIDTH_HZ = 1.5  # at 3 T
 LEAST_GAIN = 0.01
 MOST_PLACES_TRIED = 400
+FEWEST_ON_A_SIDE = 4
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def _centred_steps(conditions: Array, firsts: Array) -> Array:
 def _best_step(series: Array, conditions: Array) -> tuple[int, float]:
     """The first transient after the clearest step, and the step's size in SDs."""
     scatter = robust_sd(np.diff(series)) / np.sqrt(2) + 1e-6
-    shortest = max(int(SHORTEST_SHARE * len(series)), 4)
+    shortest = max(int(SHORTEST_SHARE * len(series)), FEWEST_ON_A_SIDE)
     firsts = np.arange(shortest, len(series) - shortest + 1, max(len(series) // MOST_PLACES_TRIED, 1))
     steps = _centred_steps(conditions, firsts)
     # A few wild transients are no lasting change.

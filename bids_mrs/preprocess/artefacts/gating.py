@@ -14,13 +14,14 @@ JUDGED_S = 0.4
 SMOOTHING_S = 0.012  # evens out the beats of creatine and choline
 FASTEST_DECAY_S = 0.025  # of the power: the null of a phantom's multiplet must not pass for the end of the signal
 TOLERATED_RISE = 2.0
+PADDING = 1.25  # or the start would wrap round to the end
 
 
 def calm_window(fids: Array, axes: Axes) -> Array:
     """A weight for each time. The power of a FID can only fall, so the weight drops wherever it rises again."""
     short = axes.truncated(JUDGED_S / axes.width_scale)
     sample = fids[np.unique(np.linspace(0, len(fids) - 1, SAMPLED_TRANSIENTS).astype(int)), : short.points]
-    padded = scipy.fft.next_fast_len(5 * short.points // 4)  # or the start would wrap round to the end
+    padded = scipy.fft.next_fast_len(int(PADDING * short.points))
     from_water_ppm = np.abs(np.fft.fftfreq(padded, axes.dwell_s)) / axes.frequency_mhz
     in_band = (from_water_ppm > FROM_WATER_PPM[0]) & (from_water_ppm < FROM_WATER_PPM[1])
     signals = scipy.fft.ifft(scipy.fft.fft(sample, padded) * in_band)[:, : short.points]

@@ -46,6 +46,9 @@ LEAST_VARIANCE = 1e-6  # of the signal's power
 BAND_EDGE_PPM, SMOOTHING_PPM, SMOOTHING_S = 0.2, 0.02, 0.004
 STRONG_SHARE = 0.05  # of a shape's largest power
 WINDOW_STEEPNESS = 6
+FEWEST_IN_A_CONDITION = 3
+WIENER_LENIENCE = 3  # judged over the whole receiver band, a weak artefact adds little to the power
+CENTRING_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ def find_unstable(
 
     With `echoes_first`, any echoes are all that is taken: what they did to the alignment looks like further artefacts.
     """
-    if len(aligned) < FEWEST_TRANSIENTS or np.bincount(conditions).min() < 3:
+    if len(aligned) < FEWEST_TRANSIENTS or np.bincount(conditions).min() < FEWEST_IN_A_CONDITION:
         return None
     view = axes.truncated(max(VIEWED_S / axes.width_scale, SHORTEST_VIEW_S))
     means = condition_means(aligned, conditions)
@@ -147,8 +150,7 @@ def _shapes(amounts: Array, deviations: Array, axes: Axes, noise: float) -> Arra
     shapes = regression.astype(deviations.dtype) @ deviations
     noise_power = 2 * noise**2 * np.sum(np.abs(regression) ** 2, axis=1, keepdims=True)
     power = gaussian_filter1d(np.abs(shapes).astype(float) ** 2, ENVELOPE_SMOOTHING_S / axes.dwell_s, axis=1)
-    # Judged over the whole receiver band, a weak artefact adds little to the power. So the filter is lenient.
-    return shapes * np.clip(3 * (1 - noise_power / (power + 1e-300)), 0.0, 1.0)
+    return shapes * np.clip(WIENER_LENIENCE * (1 - noise_power / (power + 1e-300)), 0.0, 1.0)
 
 
 def _timing_s(shape: Array, axes: Axes) -> tuple[float, float]:
@@ -189,7 +191,7 @@ def _is_artefact(amounts: Array, shape: Array, likeness: float, axes: Axes, cond
 def _about_centre(amounts: Array) -> tuple[Array, Array, float]:
     """One condition's amounts less their robust mean; their covariance; and their effective number."""
     weights = np.ones(len(amounts))
-    for _ in range(4):
+    for _ in range(CENTRING_ROUNDS):
         centred = amounts - np.average(amounts, axis=0, weights=weights)
         misfit = np.sum(np.abs(centred) ** 2, axis=1) + 1e-300
         weights = np.minimum(FULL_WEIGHT_MISFIT * np.median(misfit) / misfit, 1.0)
