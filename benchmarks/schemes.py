@@ -12,7 +12,7 @@ from benchmarks.spoiling import KINDS
 from benchmarks.truth import brain_scan
 from bids_mrs.editing import ALL_SCHEMES, MEGA_GABA, EditMetadata, Scheme
 from bids_mrs.messages import InputError
-from bids_mrs.pipeline.molecules import UNEXPECTED
+from bids_mrs.simulate.spins import UNEXPECTED
 from bids_mrs.spectrum import Acquisition, Array, Scan
 
 FIRST_SEED, SCANS = 9500, 20

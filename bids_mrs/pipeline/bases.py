@@ -15,14 +15,13 @@ from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.basis_files import read_basis_files
 from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.messages import EVERYTHING, InputError, Level, Message
-from bids_mrs.pipeline.molecules import UNEXPECTED
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.records.quality import parameter_in_words
 from bids_mrs.settings import Settings
 from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
 from bids_mrs.simulate.doubts import expecting_drift
 from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
-from bids_mrs.simulate.spins import BRAIN_METABOLITES
+from bids_mrs.simulate.spins import BRAIN_METABOLITES, UNEXPECTED
 from bids_mrs.spectrum import Acquisition, Axes, Basis
 
 # Enough to tell the schemes apart, and to find the way in a phantom.

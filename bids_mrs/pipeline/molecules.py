@@ -4,14 +4,8 @@ from collections.abc import Callable
 
 from bids_mrs.fit.estimates import Fit
 from bids_mrs.messages import Message
+from bids_mrs.simulate.spins import UNEXPECTED
 
-UNEXPECTED = {
-    "2HG": "2-hydroxyglutarate",
-    "EtOH": "ethanol",
-    "bHB": "β-hydroxybutyrate",
-    "Ace": "acetate",
-    "Ala": "alanine",
-}
 # One is tried if a single linear step finds it at this many standard errors, and kept if the full fit finds it at
 # that many. With five candidates and Gaussian errors, that would add one to 1 in 6,000 normal scans.
 TRIED_FROM_SE = 3.3

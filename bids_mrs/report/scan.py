@@ -7,7 +7,6 @@ from bids_mrs.anatomy.tissue import TissueMaps
 from bids_mrs.anatomy.volume import Volume
 from bids_mrs.editing import Scheme
 from bids_mrs.fit.estimates import Fit
-from bids_mrs.pipeline.molecules import UNEXPECTED
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.records.fields import Meaning, meanings, used_in
 from bids_mrs.records.rows import IN_REPORT, Row, WindowRow
@@ -16,6 +15,7 @@ from bids_mrs.report.pages import render
 from bids_mrs.report.pictures import TRANSIENT_BAND_PPM, transient_image, voxel_overlay
 from bids_mrs.report.spectra import EDITED_VIEWS_PPM, component_chart, fit_chart
 from bids_mrs.report.svg import BLUE, GREY, INK, Series, chart, colour_of
+from bids_mrs.simulate.spins import UNEXPECTED
 from bids_mrs.spectrum import Array
 
 USUAL = ("Glx", "tNAA", "tCho", "Ins", "tCr")

@@ -4,6 +4,7 @@ The basis is a polynomial in the doubts: quadratic in those that are measured in
 blend the assumed sequence (0) with another (1).
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -34,18 +35,13 @@ BIPOLAR = Doubt("TowardBipolarRefocusing", 0.5, (-0.3, 1.4), 0.4)
 LOBED = Doubt("TowardLobedRefocusing", 0.15, (-0.4, 1.3))
 SHAPES = {BIPOLAR: "bipolar", LOBED: "lobed"}
 IN_STEPS = (BANDWIDTH, OFFSET, FIRST_ECHO)
-# Effects that do not simply add, as the step of each doubt at which they are simulated. Of all pairs, these change a
-# brain's MEGA and HERCULES spectra most. A second entry for one pair makes its term quadratic in the latter doubt.
+# Effects that do not simply add, as the step of each doubt at which they are simulated. A second entry for one pair
+# makes its term quadratic in the latter doubt: strongly coupled Glu and Gln need that.
 INTERACTING = (
-    {BIPOLAR: 1, REFOCUSING: 1},
-    {BIPOLAR: 1, LOW_FLIP: 1},
-    {BIPOLAR: 1, HIGH_FLIP: 1},
-    {BIPOLAR: 1, FIRST_ECHO: 1},
+    *({REFOCUSING: 1, doubt: -1} for doubt in IN_STEPS),
+    *({one: -1, other: -1} for one, other in itertools.combinations(IN_STEPS, 2)),
+    *({BIPOLAR: 1, doubt: 1} for doubt in (REFOCUSING, LOW_FLIP, HIGH_FLIP, FIRST_ECHO)),
     {BIPOLAR: 1, FIRST_ECHO: -1},
-    {LOW_FLIP: 1, FIRST_ECHO: 1},
-    {HIGH_FLIP: 1, FIRST_ECHO: 1},
-    {REFOCUSING: 1, BANDWIDTH: -1},
-    {BANDWIDTH: -1, OFFSET: -1},
 )
 
 

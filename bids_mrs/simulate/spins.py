@@ -25,6 +25,14 @@ TYPICAL_BRAIN = {
     **{"Gln": 3.0, "GABA": 1.5, "GSH": 2.0, "Asp": 2.0, "Asc": 1.2, "Lac": 0.7, "Tau": 1.5, "PE": 1.4},
     **{"Scy": 0.3, "Gly": 0.7, "Ser": 0.4},
 }
+# Molecules that a healthy brain lacks, or nearly so.
+UNEXPECTED = {
+    "2HG": "2-hydroxyglutarate",
+    "EtOH": "ethanol",
+    "bHB": "β-hydroxybutyrate",
+    "Ace": "acetate",
+    "Ala": "alanine",
+}
 
 
 @dataclass(frozen=True)
