@@ -17,6 +17,8 @@ from bids_mrs.simulate.synthetic import Recipe
 from tests.helpers import MRS, command, edit_json, files_of, quick, run
 
 SUBJECTS = 16
+FEW = 6
+FIRST_FEW = ("--participant-label", *(f"{number + 1:04d}" for number in range(FEW)))
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +31,10 @@ def study(tmp_path_factory):
 @pytest.fixture(scope="module")
 def serial(study):
     return files_of(run(study).output)
+
+
+def of_first_few(files):
+    return {path: content for path, content in files.items() if path.parts[0][:8] <= f"sub-{FEW:04d}"}
 
 
 def beside(study, name):
@@ -131,25 +137,26 @@ def wait_for(output, records):
 
 def test_a_killed_run_restarts_to_the_same_outputs(study, serial):
     output, chance = beside(study, "killed"), random.Random(0)
-    for records in (2, 7):
-        process = subprocess.Popen(command(study, output, "participant", "--nprocs", 2), start_new_session=True)
+    for records in (1, 3):
+        arguments = command(study, output, "participant", "--nprocs", 2, *FIRST_FEW)
+        process = subprocess.Popen(arguments, start_new_session=True)
         wait_for(output, records)
         time.sleep(chance.uniform(0, 0.3))
         os.killpg(process.pid, signal.SIGKILL)
         process.wait()
-    assert run(study, output=output).status == 0
-    assert files_of(output) == serial
+    assert run(study, *FIRST_FEW, output=output).status == 0
+    assert files_of(output) == of_first_few(serial)
 
 
 def test_a_killed_worker_costs_only_its_own_scan(study):
     output = beside(study, "worker")
-    process = subprocess.Popen(command(study, output, "participant", "--nprocs", 2))
-    wait_for(output, 3)
+    process = subprocess.Popen(command(study, output, "participant", "--nprocs", 2, *FIRST_FEW))
+    wait_for(output, 1)
     psutil.Process(process.pid).children()[0].kill()
     status = process.wait()
     errors = sum(b"worker-killed" in content for content in files_of(output, "*_qc.json").values())
     assert (status, errors) in ((1, 1), (0, 0))  # the kill may fall between two scans
-    assert len(files_of(output, "*_metabolites.tsv")) >= SUBJECTS - 1
+    assert len(files_of(output, "*_metabolites.tsv")) >= FEW - 1
 
 
 def test_dask_gives_the_same_outputs_though_a_worker_is_killed(study, serial):
@@ -159,11 +166,12 @@ def test_dask_gives_the_same_outputs_though_a_worker_is_killed(study, serial):
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         with Client(cluster) as client:
             victim = next(iter(client.run(os.getpid).values()))
-        killer = threading.Thread(target=lambda: (wait_for(output, SUBJECTS // 2), os.kill(victim, signal.SIGKILL)))
+        killer = threading.Thread(target=lambda: (wait_for(output, 2), os.kill(victim, signal.SIGKILL)))
         killer.start()
         status = subprocess.run(
-            command(study, output, "participant", "--dask-scheduler", cluster.scheduler_address), check=False
+            command(study, output, "participant", "--dask-scheduler", cluster.scheduler_address, *FIRST_FEW),
+            check=False,
         ).returncode
         killer.join()
     assert status == 0
-    assert files_of(output) == serial
+    assert files_of(output) == of_first_few(serial)

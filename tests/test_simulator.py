@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.common import AXES_3T
 from bids_mrs.editing import HERCULES, HERMES, MEGA_GABA, MEGA_GSH, UNEDITED, EditMetadata
+from bids_mrs.io import basis_cache
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.messages import InputError
@@ -157,13 +158,24 @@ def test_one_scanner_shares_a_cache_entry_and_damage_is_repaired(tmp_path):
         build_sequence(Acquisition(te), mhz, UNEDITED)
         for te, mhz in ((0.03, 127.741), (0.03, 127.779), (0.035, 127.741))
     )
-    assert fingerprint((first,), ("Lac",)) == fingerprint((second,), ("Lac",)) != fingerprint((other,), ("Lac",))
+    assert fingerprint((first,)) == fingerprint((second,)) != fingerprint((other,))
     made = cached_lines((first,), ("Lac",), tmp_path)["Lac"]
     (entry,) = tmp_path.glob("*.npz")
     entry.write_bytes(entry.read_bytes()[:100])
     for _ in range(2):
         assert np.array_equal(cached_lines((second,), ("Lac",), tmp_path)["Lac"].amplitudes, made.amplitudes)
     assert entry.stat().st_size > 100
+
+
+def test_a_further_metabolite_is_all_that_is_simulated(tmp_path, monkeypatch):
+    sequences, asked = (build_sequence(Acquisition(0.03), 127.7),), []
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr(basis_cache, "simulate_lines", lambda *given: asked.append(given[1]) or simulate_lines(*given))
+    for names in (("Lac",), ("Gly", "Lac"), ("Gly",), ("Lac", "Gly")):
+        found = cached_lines(sequences, names, tmp_path)
+        assert tuple(found) == names
+    assert asked == [("Lac",), ("Gly",)]
+    assert np.array_equal(found["Lac"].amplitudes, simulate_lines(sequences, ("Lac",))["Lac"].amplitudes)
 
 
 def test_cache_falls_back_when_home_cannot_be_written(tmp_path, monkeypatch):

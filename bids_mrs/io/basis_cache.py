@@ -32,27 +32,32 @@ def cache_folders(preferred: Path | None = None) -> list[Path]:
 def cached_lines(
     sequences: tuple[Sequence, ...], metabolites: tuple[str, ...], folder: Path | None = None
 ) -> dict[str, Lines]:
-    """`simulate_lines`, through the cache. Entries are written atomically, and a damaged one is made again."""
-    entry_name = f"{fingerprint(sequences, metabolites)}.npz"
-    paths = [place / entry_name for place in cache_folders(folder)]
-    if (lines := _read_entry(paths, metabolites)) is not None:
-        return lines
-    # Of many jobs that start together, one simulates and the others wait for it.
-    with locked(paths[0].parent, paths[0].stem):
-        if (lines := _read_entry(paths, metabolites)) is None:
-            lines = simulate_lines(sequences, metabolites)
-            _write_entry(paths, lines)
-    return lines
+    """`simulate_lines`, through the cache. An entry gains metabolites as they are asked for.
+
+    Entries are written atomically, and a damaged one is made again.
+    """
+    paths = [place / f"{fingerprint(sequences)}.npz" for place in cache_folders(folder)]
+    lines = _read_entries(paths)
+    if not lines.keys() >= set(metabolites):
+        # Of many jobs that start together, one simulates and the others wait for it.
+        with locked(paths[0].parent, paths[0].stem):
+            lines = _read_entries(paths)
+            if missing := tuple(name for name in metabolites if name not in lines):
+                lines |= simulate_lines(sequences, missing)
+                _write_entry(paths, lines)
+    return {name: lines[name] for name in metabolites}
 
 
-def _read_entry(paths: list[Path], metabolites: tuple[str, ...]) -> dict[str, Lines] | None:
-    for path in paths:
+def _read_entries(paths: list[Path]) -> dict[str, Lines]:
+    lines: dict[str, Lines] = {}
+    for path in reversed(paths):
         with (
             contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
             np.load(path) as entry,
         ):
-            return {name: Lines(entry[f"{name}.shifts"], entry[f"{name}.amplitudes"]) for name in metabolites}
-    return None
+            names = [key.removesuffix(".shifts") for key in entry.files if key.endswith(".shifts")]
+            lines |= {name: Lines(entry[f"{name}.shifts"], entry[f"{name}.amplitudes"]) for name in names}
+    return lines
 
 
 def _write_entry(paths: list[Path], lines: dict[str, Lines]) -> None:

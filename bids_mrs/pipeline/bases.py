@@ -70,7 +70,8 @@ def simulated_basis(
     """Drawn at a frequency rounded to 10 kHz, an error of 0.02 Hz at most, so that scans can share it."""
     shared = replace(axes, frequency_mhz=round(axes.frequency_mhz, 2))
     key = (
-        fingerprint((sequence,), metabolites),
+        fingerprint((sequence,)),
+        metabolites,
         repr((sequence.description, drift, scheme.combinations)),
         shared,
         with_variations,

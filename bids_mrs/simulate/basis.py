@@ -11,7 +11,7 @@ from bids_mrs.editing import Scheme
 from bids_mrs.simulate.density import group_lines
 from bids_mrs.simulate.doubts import design, doubts_about, neighbour
 from bids_mrs.simulate.sequences import Sequence
-from bids_mrs.simulate.spins import spin_groups, spin_table
+from bids_mrs.simulate.spins import spin_groups
 from bids_mrs.spectrum import Array, Axes, Basis, Variations, combination_matrix
 
 NEGLIGIBLE_AMPLITUDE = 1e-9
@@ -53,10 +53,9 @@ def _merge(parts: list[tuple[Array, Array]]) -> Lines:
     return Lines(shifts_ppm[kept], np.ascontiguousarray(amplitudes[..., kept]))
 
 
-def fingerprint(sequences: tuple[Sequence, ...], metabolites: tuple[str, ...]) -> str:
+def fingerprint(sequences: tuple[Sequence, ...]) -> str:
     """A key that changes with anything that changes the lines."""
-    code = code_digest("simulate", "spectrum.py")
-    digest = hashlib.sha256(repr((code, [(m, spin_table().get(m)) for m in metabolites])).encode())
+    digest = hashlib.sha256(code_digest("simulate", "spectrum.py").encode())
     for sequence in sequences:
         digest.update(repr((sequence.frequency_mhz, sequence.echo_s, sequence.lobes_ppm)).encode())
         for event in sequence.events:

@@ -60,6 +60,7 @@ class GroupSimulator:
         self.coupling = np.linalg.eigh(coupling)
         self.free = self._diagonalise(np.diag(self.offsets_hz @ z) + coupling)
         self._propagators: dict[tuple, Array] = {}
+        self._delays: dict[float, Array] = {}
 
     def _diagonalise(self, hamiltonian: Array) -> tuple[Array, Array]:
         """Block by block, so that each eigenstate keeps its total z."""
@@ -158,7 +159,9 @@ class GroupSimulator:
         return CENTRE_PPM + (energies[columns] - energies[rows]) / self.frequency_mhz, amplitudes
 
     def delay(self, duration_s: float) -> Array:
-        return self._evolution(self.free, duration_s)
+        if duration_s not in self._delays:
+            self._delays[duration_s] = self._evolution(self.free, duration_s)
+        return self._delays[duration_s]
 
     def propagator(self, event: Event, sequence: Sequence, gradient_hz: Array) -> Array:
         """A pulse's propagator, as [condition, position, state, state]."""
