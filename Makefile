@@ -8,7 +8,9 @@ BENCHMARKS := simulator alignment artefacts harmlessness alarms fitting accuracy
 demo: $(VENV)/.installed
 	$(BIN)/bids-mrs-tools demo demo
 
+# Tests and benchmarks start the program many times, so it is compiled first, as an installed one is.
 test: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q bids_mrs
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.installed-dev
@@ -17,6 +19,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q bids_mrs
 	status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
 
 container-test:

@@ -46,7 +46,8 @@ def run(root, *options, output=None, level="participant"):
 
 
 def quick(root, *options, **more):
-    return run(root, "--models", "peaks", "--no-reports", *options, **more)
+    """For tests of what surrounds the fit: without the doubts about the sequence, a basis takes a sixth of the time."""
+    return run(root, "--models", "peaks", "--no-reports", "--fixed-sequence", *options, **more)
 
 
 def edit_json(path, **changes):

@@ -86,7 +86,7 @@ def test_without_lobes_no_other_scheme_is_vouched_for(data, subject, name):
 def test_suppressed_macromolecules_do_not_pass_for_low_gaba(name, is_reliable):
     scheme = ALL_SCHEMES[name]
     made = typical_scan(scheme, Recipe(transients=32, snr=30))
-    results = results_of(Scan(made.fids, AXES_3T, Acquisition(0.08, 2.0)), [])
+    results = results_of(Scan(made.fids, AXES_3T, Acquisition(0.08, 2.0)), [], Settings(fixed_sequence=True))
     assert {row["reliable"] for row in results.rows if row["metabolite"] == "GABA+"} == {is_reliable}
     assert ("--scheme hermes-mm" in json.dumps(results.record["Messages"])) != is_reliable
 

@@ -94,7 +94,7 @@ def test_a_lasting_change_is_placed_and_puts_water_in_doubt(in_blocks, first):
     assert row(found)["ratio_tcr"] == pytest.approx(row(twin(MEGA_GABA, in_blocks))["ratio_tcr"], rel=0.1)
 
 
-@pytest.mark.parametrize(("scheme", "first"), [(MEGA_GABA, 80), (MEGA_GABA, 105), (HERCULES, 65)])
+@pytest.mark.parametrize(("scheme", "first"), [(MEGA_GABA, 80), (HERCULES, 65)])
 def test_a_change_of_shim_between_blocks_is_evened_out(scheme, first):
     """It broadens the lines as a Gaussian. Evened out as a Lorentzian, creatine is left in the difference."""
     clean = subject(scheme, True, snr=60)

@@ -13,6 +13,7 @@ import pytest
 
 from benchmarks.common import AXES_3T, CREATINE, WATER, acquisition_of, results_of
 from bids_mrs import code_digest
+from bids_mrs.api import process_file
 from bids_mrs.editing import MEGA_GABA, UNEDITED
 from bids_mrs.io import nifti_mrs
 from bids_mrs.io.metabolite_names import known_name, with_qualifiers_dropped
@@ -116,12 +117,16 @@ def cases(data, tmp_path_factory):
     return done
 
 
-def test_cases_from_another_simulator(cases):
+def test_cases_from_another_simulator(cases, data):
     clean, placed = cases.table("sub-clean"), cases.record("sub-placed")["TissueFractions"]
-    for name in ("watergain", "filterdelay", "falsecoils", "offcentre", "onlyoffpulse", "untagged", "basisrenamed"):
+    for name in ("watergain", "filterdelay", "offcentre", "onlyoffpulse", "untagged", "basisrenamed"):
         table = cases.table(f"sub-{name}").loc[MAIN]
-        assert table.reliable.all() and (name == "falsecoils" or table.water_reliable.all()), name
+        assert table.reliable.all() and table.water_reliable.all(), name
         assert_vouched_values_hold(table, clean, 0.07)
+    # This case has no usable water, and water informs the lineshape. So its twin is the clean scan without water.
+    dry = process_file(data.parent / "cases/inputs/sub-clean/mrs/sub-clean_svs.nii.gz")["metabolites"]
+    dry = {row["metabolite"]: row["ratio_tcr"] for row in dry if row["model"] == "lcm" and row["metabolite"] in MAIN}
+    assert cases.table("sub-falsecoils").query("reliable").ratio_tcr[MAIN].to_dict() == pytest.approx(dry, rel=0.02)
     for name in ("watersaturated", "waterlarger", "voxelatzero", "voxeltiny", "voxelforms"):
         assert cases.record(f"sub-{name}")["Status"] == "warn" and not cases.table(f"sub-{name}").water_reliable.any()
     for name in ("mapsmixed", "mapsoft2", "voxeltiny"):

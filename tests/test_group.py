@@ -198,7 +198,7 @@ def test_nine_mice_show_guos_decline(tmp_path):
             fids = synthesise(signal, axes, MEGA_GABA, CREATINE, WATER, recipe, rng).fids
             path = tmp_path / f"bids/sub-{mouse}/mrs/sub-{mouse}_run-{number}_svs.nii.gz"
             write_fids(path, fids, {"EchoTime": 0.068, "Manufacturer": "Bruker"}, axes)
-    run(tmp_path / "bids", "--no-reports")
+    run(tmp_path / "bids", "--no-reports", "--fixed-sequence")
     tests = read_tsv(run(tmp_path / "bids", "--no-reports", level="group").output / "group_statistics.tsv")
     for model in ("lcm", "peaks"):
         own = tests[tests.model == model].query("metabolite == 'GABA+' and measure == 'ratio_tcr'").set_index("test")

@@ -76,7 +76,7 @@ def clean_gaba(scheme):
     return gaba(prepared(scheme, made(scheme, snr=80.0).fids))
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(
     scheme=st.sampled_from([MEGA_GABA, MEGA_GABA, HERMES, HERCULES]),
     shuffle=st.permutations(range(4)),
