@@ -216,7 +216,7 @@ def test_a_bad_scan_costs_only_itself(dataset, clean, case, cause, capsys):
     path = dataset / "sub-0002/mrs/sub-0002_svs.nii.gz"
     write_fids(path, fids_of(dataset / SVS), TIMES)
     damage(path, case)
-    result = run(dataset, "--models", "peaks")
+    result = run(dataset, "--models", "peaks", "--fixed-sequence")
     assert (result.status, result.record("sub-0002")["Status"]) == (1, "error")
     assert cause in result.text("sub-0002")
     assert "sub-0002_svs" in result.text("sub-0002")

@@ -146,7 +146,7 @@ def test_a_block_design_recovers_its_gaba_change(dataset):
     write_fids(dataset / MRS / "sub-0001_svs.nii.gz", made.fids, sidecar_for(MEGA_GABA))
     edit_json(dataset / MRS / "sub-0001_svs.json", NumberOfTransients=320)
     (dataset / MRS / "sub-0001_events.tsv").write_text("onset\tduration\ttrial_type\n160\t160\ttask\n480\t160\ttask\n")
-    result = run(dataset, "--timecourse", "blocks", "sliding", "cumulative")
+    result = run(dataset, "--timecourse", "blocks", "sliding", "cumulative", "--fixed-sequence")
     rows = (
         read_tsv(result.path("timecourse.tsv"))
         .query("metabolite == 'GABA+' and model == 'lcm'")
