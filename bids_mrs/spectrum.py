@@ -270,12 +270,14 @@ class Doubt:
 class Variations:
     """A polynomial in the doubts, to add to a basis.
 
-    `powers` is [term, doubt], and `terms` is [term, combination, metabolite, point].
+    `powers` is [term, doubt], and `terms` is [term, combination, metabolite, point]. `by_offset` holds the terms in the
+    editing pulses' offset alone, for each condition apart, as [(slope, curvature), condition, metabolite, point].
     """
 
     doubts: tuple[Doubt, ...]
     powers: Array
     terms: Array
+    by_offset: Array | None = None
 
 
 @dataclass(frozen=True)

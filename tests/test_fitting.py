@@ -169,6 +169,18 @@ def test_a_drift_weighted_basis_restores_the_edited_signals(data):
     )
 
 
+def test_conditions_in_blocks_each_get_their_own_drift(data):
+    from benchmarks.truth import acquire, scanner_basis
+
+    acquisition = acquisition_of(HERCULES)
+    basis, found = scanner_basis(HERCULES, acquisition), []
+    for drift_hz in (-6, 6):
+        recipe = Recipe(transients=64, snr=60, drift_hz=drift_hz, in_blocks=True)
+        scan, _ = acquire(basis, HERCULES, acquisition, BRAIN, recipe, np.random.default_rng(0))
+        found.append(analyse(scan, [], Settings()).fits["lcm"].estimates["Glx"].ratio_tcr)
+    assert found[0] == pytest.approx(found[1], rel=0.03)
+
+
 @pytest.mark.parametrize("part", [fitting.challenge, fitting.real_scans], ids=lambda part: part.__name__)
 def test_benchmark_targets_hold(data, part):
     board = Scoreboard()

@@ -9,8 +9,9 @@ from bids_mrs.io import basis_cache
 from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.messages import InputError
-from bids_mrs.simulate.basis import Lines, drift_weights, fingerprint, make_basis, simulate_lines
+from bids_mrs.simulate.basis import Lines, fingerprint, make_basis, simulate_lines
 from bids_mrs.simulate.density import GroupSimulator
+from bids_mrs.simulate.drift import drift_weights
 from bids_mrs.simulate.efficiency import editing_efficiencies
 from bids_mrs.simulate.pulses import Shape, sinc_gaussian
 from bids_mrs.simulate.sequences import Event, Sequence, SequenceOverrides, build_sequence

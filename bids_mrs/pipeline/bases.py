@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from bids_mrs.editing import UNEDITED, Lobes, Scheme
 from bids_mrs.fit.components import is_macromolecule
 from bids_mrs.fit.estimates import MAIN_PARTS, SUMS
@@ -15,11 +13,12 @@ from bids_mrs.io.basis_cache import cached_lines
 from bids_mrs.io.basis_files import read_basis_files
 from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.messages import EVERYTHING, InputError, Level, Message
+from bids_mrs.preprocess.align.offsets import condition_means
 from bids_mrs.preprocess.pipeline import Preprocessed
 from bids_mrs.records.quality import parameter_in_words
 from bids_mrs.settings import Settings
-from bids_mrs.simulate.basis import drift_weights, fingerprint, make_basis
-from bids_mrs.simulate.doubts import expecting_drift
+from bids_mrs.simulate.basis import fingerprint, make_basis
+from bids_mrs.simulate.drift import drift_weights, expecting_drift
 from bids_mrs.simulate.sequences import Sequence, SequenceOverrides, build_sequence
 from bids_mrs.simulate.spins import BRAIN_METABOLITES, UNEXPECTED
 from bids_mrs.spectrum import Acquisition, Axes, Basis
@@ -156,10 +155,8 @@ def _simulated_or_given(acquisition: Acquisition, prepared: Preprocessed, settin
         drift = drift_weights(prepared.drift_hz, prepared.weights) if settings.drift_basis else None
         adapts = model.adaptive and not settings.fixed_sequence
         basis = simulated_basis(sequence, scheme, axes, metabolites_for(scheme, settings), settings, drift, adapts)
-        if drift or basis.variations is None:
-            return basis
-        mean_drift_hz = float(np.average(prepared.drift_hz, weights=prepared.weights))
-        return replace(basis, variations=expecting_drift(basis.variations, mean_drift_hz))
+        drift_hz = condition_means(prepared.drift_hz, prepared.layout.conditions, prepared.weights)
+        return expecting_drift(basis, scheme, drift_hz - (drift_hz.mean() if drift else 0.0))
 
     if settings.basis is None:
         basis = simulate()

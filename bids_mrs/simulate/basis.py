@@ -9,14 +9,12 @@ import numpy as np
 from bids_mrs.code_digest import code_digest
 from bids_mrs.editing import Scheme
 from bids_mrs.simulate.density import group_lines
-from bids_mrs.simulate.doubts import design, doubts_about, neighbour
+from bids_mrs.simulate.doubts import OFFSET, design, doubts_about, neighbour
 from bids_mrs.simulate.sequences import Sequence
 from bids_mrs.simulate.spins import spin_groups
-from bids_mrs.spectrum import Array, Axes, Basis, Variations, combination_matrix
+from bids_mrs.spectrum import Array, Axes, Basis, Doubt, Variations, combination_matrix
 
 NEGLIGIBLE_AMPLITUDE = 1e-9
-DRIFT_NODE_HZ = 5.0
-LEAST_DRIFT_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -80,6 +78,7 @@ def make_basis(
     to_terms = np.linalg.inv((points[:, None] ** powers).prod(axis=2))
     fids = np.zeros((len(scheme.combinations), len(metabolites), axes.points), complex)
     terms = np.zeros((len(alternatives), *fids.shape), np.complex64)
+    by_offset = np.zeros((2, len(scheme.conditions), len(metabolites), axes.points), np.complex64)
     for offset_hz, share in (drift or {0.0: 1.0}).items():
         lines = source(tuple(one.detuned(offset_hz) for one in (sequence, *alternatives)), metabolites)
         for index, name in enumerate(metabolites):
@@ -87,7 +86,10 @@ def make_basis(
             rendered = Lines(lines[name].shifts_ppm, combined).render(axes)
             fids[:, index] += rendered[0]
             terms[:, :, index] += np.tensordot(to_terms, rendered[1:] - rendered[0], 1)
-    variations = Variations(doubts, powers, terms) if doubts else None
+            if OFFSET in doubts:
+                amplitudes = share * np.tensordot(_offset_polynomial(doubts, points), lines[name].amplitudes, 1)
+                by_offset[:, :, index] += Lines(lines[name].shifts_ppm, amplitudes).render(axes)
+    variations = Variations(doubts, powers, terms, by_offset if OFFSET in doubts else None) if doubts else None
     provenance = {"Source": "simulated", **sequence.description}
     if drift:
         provenance["DriftWeights"] = {f"{hz:g} Hz": round(share, 4) for hz, share in drift.items()}
@@ -95,11 +97,8 @@ def make_basis(
     return Basis(metabolites, signals, axes, 0.0, provenance, variations)
 
 
-def drift_weights(frequency_hz: Array, weights: Array) -> dict[float, float]:
-    """Share a scan's frequency history among fixed nodes, so that a study's scans reuse their simulations."""
-    position = frequency_hz / DRIFT_NODE_HZ
-    nodes = np.arange(np.floor(position.min()), np.ceil(position.max()) + 1)
-    shares = np.clip(1 - np.abs(position - nodes[:, None]), 0, None) @ weights
-    kept = shares > LEAST_DRIFT_SHARE * shares.sum()
-    total = shares[kept].sum()
-    return {float(n * DRIFT_NODE_HZ): float(s / total) for n, s in zip(nodes[kept], shares[kept], strict=True)}
+def _offset_polynomial(doubts: tuple[Doubt, ...], points: Array) -> Array:
+    """[(slope, curvature), sequence]: weights of the assumed sequence and its neighbours, for central differences."""
+    alone = np.count_nonzero(points, axis=1) == 1
+    steps = alone * points[:, doubts.index(OFFSET)]
+    return np.array([[0, *steps], [-2, *steps**2]]) / 2

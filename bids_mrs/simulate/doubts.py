@@ -13,7 +13,7 @@ import numpy as np
 
 from bids_mrs.simulate.pulses import Shape, low_peak_refocusing
 from bids_mrs.simulate.sequences import Event, Sequence
-from bids_mrs.spectrum import Array, Doubt, Variations
+from bids_mrs.spectrum import Array, Doubt
 
 BANDWIDTH_STEP = 1.3
 OFFSET_STEP_HZ = 5.0
@@ -35,13 +35,15 @@ BIPOLAR = Doubt("TowardBipolarRefocusing", 0.5, (-0.3, 1.4), 0.4)
 LOBED = Doubt("TowardLobedRefocusing", 0.15, (-0.4, 1.3))
 SHAPES = {BIPOLAR: "bipolar", LOBED: "lobed"}
 IN_STEPS = (BANDWIDTH, OFFSET, FIRST_ECHO)
-# Effects that do not simply add, as the step of each doubt at which they are simulated. A second entry for one pair
-# makes its term quadratic in the latter doubt: strongly coupled Glu and Gln need that.
-INTERACTING = (
-    *({REFOCUSING: 1, doubt: -1} for doubt in IN_STEPS),
-    *({one: -1, other: -1} for one, other in itertools.combinations(IN_STEPS, 2)),
-    *({BIPOLAR: 1, doubt: 1} for doubt in (REFOCUSING, LOW_FLIP, HIGH_FLIP, FIRST_ECHO)),
-    {BIPOLAR: 1, FIRST_ECHO: -1},
+# The polynomial's terms. Each gives, for its doubts, the step at which it is simulated and their power in it.
+TERMS: tuple[dict[Doubt, tuple[int, int]], ...] = (
+    *({doubt: (1, 1)} for doubt in (REFOCUSING, *IN_STEPS, *FLIP_FACTORS, *SHAPES)),
+    *({doubt: (-1, 2)} for doubt in IN_STEPS),
+    # Effects that do not simply add.
+    *({REFOCUSING: (1, 1), doubt: (-1, 1)} for doubt in IN_STEPS),
+    *({one: (-1, 1), other: (-1, 1)} for one, other in itertools.combinations(IN_STEPS, 2)),
+    *({BIPOLAR: (1, 1), doubt: (1, 1)} for doubt in (REFOCUSING, LOW_FLIP, HIGH_FLIP, FIRST_ECHO)),
+    {BIPOLAR: (1, 1), FIRST_ECHO: (-1, 2)},  # strongly coupled Glu and Gln need this one
 )
 
 
@@ -61,24 +63,12 @@ def doubts_about(sequence: Sequence) -> tuple[Doubt, ...]:
     return tuple(doubt for doubt, open_question in doubted.items() if open_question)
 
 
-def expecting_drift(variations: Variations, drift_hz: float) -> Variations:
-    """The scanner aimed its pulses as the scan began, so they are expected to be off by the mean drift since then."""
-    drifted = replace(OFFSET, expected=float(np.clip(drift_hz / OFFSET_STEP_HZ, *OFFSET.bounds)))
-    return replace(variations, doubts=tuple(drifted if doubt == OFFSET else doubt for doubt in variations.doubts))
-
-
 def design(doubts: tuple[Doubt, ...]) -> tuple[Array, Array]:
     """The points to simulate, and the powers of the polynomial's terms, both as [term, doubt]."""
-    unit = dict(zip(doubts, np.eye(len(doubts), dtype=int), strict=True))
-    rows = [(step, step) for step in unit.values()]
-    rows += [(-unit[doubt], 2 * unit[doubt]) for doubt in doubts if doubt in IN_STEPS]
-    for steps in (steps for steps in INTERACTING if set(steps) <= set(doubts)):
-        first, second = (step * unit[doubt] for doubt, step in steps.items())
-        powers = np.abs(first + second)
-        is_second_entry = any(np.array_equal(powers, earlier) for _, earlier in rows)
-        rows.append((first + second, powers + is_second_entry * np.abs(second)))
-    table: Array = np.array(rows).reshape(len(rows), 2, len(doubts))
-    return table[:, 0], table[:, 1]
+    terms = [term for term in TERMS if set(term) <= set(doubts)]
+    table = np.array([[term.get(doubt, (0, 0)) for doubt in doubts] for term in terms], int)
+    table = table.reshape(len(terms), len(doubts), 2)
+    return table[..., 0], table[..., 1]
 
 
 def neighbour(sequence: Sequence, steps: dict[Doubt, int]) -> Sequence:

@@ -1,0 +1,40 @@
+"""What a drift of the field does to a basis: it moves the editing pulses off their aim."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bids_mrs.editing import Scheme
+from bids_mrs.simulate.doubts import OFFSET, OFFSET_STEP_HZ
+from bids_mrs.spectrum import Array, Basis, combination_matrix
+
+DRIFT_NODE_HZ = 5.0
+LEAST_DRIFT_SHARE = 0.01
+
+
+def drift_weights(frequency_hz: Array, weights: Array) -> dict[float, float]:
+    """Share a scan's frequency history among fixed nodes, so that a study's scans reuse their simulations."""
+    position = frequency_hz / DRIFT_NODE_HZ
+    nodes = np.arange(np.floor(position.min()), np.ceil(position.max()) + 1)
+    shares = np.clip(1 - np.abs(position - nodes[:, None]), 0, None) @ weights
+    kept = shares > LEAST_DRIFT_SHARE * shares.sum()
+    total = shares[kept].sum()
+    return {float(n * DRIFT_NODE_HZ): float(s / total) for n, s in zip(nodes[kept], shares[kept], strict=True)}
+
+
+def expecting_drift(basis: Basis, scheme: Scheme, drift_hz: Array) -> Basis:
+    """`drift_hz` is each condition's mean drift beyond the field for which the basis was simulated.
+
+    The scanner aimed its pulses as the scan began, so they are expected to be off by the mean drift since then.
+    Conditions that were acquired one after the other are each off by an amount of their own.
+    """
+    if basis.variations is None or basis.variations.by_offset is None:
+        return basis
+    own = np.clip(drift_hz / OFFSET_STEP_HZ, *OFFSET.bounds)
+    mean = float(own.mean())
+    slope, curvature = basis.variations.by_offset
+    combine = combination_matrix(scheme)
+    changes = np.tensordot(combine * (own - mean), slope, 1) + np.tensordot(combine * (own**2 - mean**2), curvature, 1)
+    signals = {key: fids + change for (key, fids), change in zip(basis.signals.items(), changes, strict=True)}
+    doubts = tuple(replace(doubt, expected=mean) if doubt == OFFSET else doubt for doubt in basis.variations.doubts)
+    return replace(basis, signals=signals, variations=replace(basis.variations, doubts=doubts, by_offset=None))
