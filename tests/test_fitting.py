@@ -12,6 +12,7 @@ from bids_mrs.fit.lcm import fit_lcm
 from bids_mrs.fit.models import MODELS
 from bids_mrs.fit.signal_model import SignalModel
 from bids_mrs.fit.water import fit_water_peak, water_amplitude
+from bids_mrs.io.metadata import load_scan
 from bids_mrs.pipeline.analysis import analyse
 from bids_mrs.quantify.constants import ConstantSet
 from bids_mrs.quantify.water import Timing, water_referenced
@@ -179,6 +180,17 @@ def test_conditions_in_blocks_each_get_their_own_drift(data):
         scan, _ = acquire(basis, HERCULES, acquisition, BRAIN, recipe, np.random.default_rng(0))
         found.append(analyse(scan, [], Settings()).fits["lcm"].estimates["Glx"].ratio_tcr)
     assert found[0] == pytest.approx(found[1], rel=0.03)
+
+
+@pytest.mark.parametrize("participant", ["sub-01", "sub-03"])
+def test_real_lines_keep_their_wings_without_water(data, participant):
+    folder = data / "human-press" / participant
+    scan, water = (load_scan(next(folder.rglob(f"*_{suffix}.nii.gz"))).scan for suffix in ("svs", "mrsref"))
+    analysis = analyse(scan, [water], Settings())
+    guided = analysis.fits["lcm"].estimates["tCr"]
+    # Only the width is withheld: water corrects eddy currents too.
+    alone = analysis.refit(replace(analysis.prepared.spectra, water_width_hz=None), "lcm").estimates["tCr"]
+    assert alone.amplitude == pytest.approx(guided.amplitude, rel=0.07)
 
 
 @pytest.mark.parametrize("part", [fitting.challenge, fitting.real_scans], ids=lambda part: part.__name__)

@@ -218,13 +218,13 @@ class Engine:
         state = self.solve(self.signal.evaluate(self._start(width_hz)), np.ones(len(self.components), bool))
         shared = np.arange(len(self.low)) < self.signal.shared_count
         shared[self.signal.remnant_places] = True
-        by_water = np.array([parameter.name == LORENTZIAN for parameter in self.signal.parameters])
-        trust_in_water = self.precision[by_water]
-        self.precision[by_water] = 0.0
+        is_width = np.array([parameter.name == LORENTZIAN for parameter in self.signal.parameters])
+        trust_in_prior = self.precision[is_width]
+        self.precision[is_width] = 0.0
         state = self._round(state, shared, ROUGH_GAIN, renews=False)
-        # Water tells nothing if the shim has changed since, which the first round, made without it, shows.
-        gap_hz = (state.at.theta - self.expected)[by_water] / self.signal.axes.width_scale
-        self.precision[by_water] = trust_in_water / (1 + (gap_hz / CHANGED_SHIM_HZ) ** SHIM_STEEPNESS)
+        # The first round, made without the width's prior, shows if that is far off: the shim has changed since water.
+        gap_hz = (state.at.theta - self.expected)[is_width] / self.signal.axes.width_scale
+        self.precision[is_width] = trust_in_prior / (1 + (gap_hz / CHANGED_SHIM_HZ) ** SHIM_STEEPNESS)
         return self._round(state, np.ones_like(shared), MIDDLE_GAIN)
 
     def _resumed(self, earlier: Solution) -> State:

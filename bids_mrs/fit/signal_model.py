@@ -16,7 +16,8 @@ import numpy as np
 
 from bids_mrs.fit.component import FIXED, Component
 from bids_mrs.fit.models import Model
-from bids_mrs.relaxation import WATER_T2_S, tabulated_times
+from bids_mrs.fit.widths import natural_width_hz, width_from_water, width_in_tissue
+from bids_mrs.relaxation import tabulated_times
 from bids_mrs.simulate.spins import spin_table
 from bids_mrs.spectrum import GAUSSIAN, Array, Axes, Basis, Spectra, band_spectrum, combination_matrix
 
@@ -27,10 +28,6 @@ RIPPLES = 7
 RIPPLE_SPACING = 0.28  # in units of 1 / linewidth
 RIPPLE_SD = 0.15
 LORENTZIAN = "Lorentzian width"
-T2_GAP_DOUBT = 0.4  # the SD of the tabulated gap between water's width and creatine's, over that gap
-SHIM_DOUBT = 0.05  # and of water's width, over itself
-MOST_NATURAL_SHARE = 0.3  # of the linewidth; narrow lines, as in a phantom, show a longer T2 than the brain's
-MOST_T2_SHARE = 0.5  # of water's width; a phantom's narrow water leaves no room for the brain's gap
 # The doubts about a sequence do not span every real one. What they miss is about this share of what they allow, as
 # found on the tuning part of benchmarks/bench.py. A basis without doubts, such as a user's, is trusted to 2%.
 UNSPANNED_SHARE = 0.18
@@ -47,7 +44,6 @@ MOST_SHIFT_PPM, WIDEST_HZ = 0.08, 30.0  # at 3 T
 OWN_WIDTH_FIELD_POWER = 0.7
 SQUARED_PER_HZ = 8.0  # a Gaussian's width² changes by 2 w for each Hz, and w is about 4 Hz
 BELOW_SDS, ABOVE_SDS, NARROWING_SDS = 6, 8, 4  # bounds on each metabolite's own parameters
-HIGH_FIELD_FROM_T = 5.0
 
 
 @dataclass(frozen=True)
@@ -113,14 +109,17 @@ class SignalModel:
         functions: dict[Parameter, Array] = {
             Parameter("shift", np.inf, -MOST_SHIFT_PPM * mhz, MOST_SHIFT_PPM * mhz): 2j * np.pi * t
         }
-        natural_hz = _natural_width_hz(width_hz, self.axes) - basis_width_hz
+        natural_hz = natural_width_hz(width_hz, self.axes) - basis_width_hz
         if lineshape == "gaussian":  # that is the shim's shape: background would take the wings that T2 gives
             functions[Parameter("T2 decay", 1e-3, -np.inf, np.inf, False, expected=natural_hz)] = -np.pi * t
         else:
             width = Parameter(LORENTZIAN, np.inf, natural_hz, WIDEST_HZ * scale, False)
             if water_width_hz is not None and self.model.adaptive:
-                expected_hz, sd_hz = _width_from_water(water_width_hz, self.axes)
+                expected_hz, sd_hz = width_from_water(water_width_hz, self.axes)
                 width = replace(width, low=-basis_width_hz, sd=sd_hz, expected=expected_hz - basis_width_hz)
+            elif self.model.adaptive:
+                expected_hz, sd_hz = width_in_tissue(width_hz, self.axes)
+                width = replace(width, sd=sd_hz, expected=expected_hz - basis_width_hz)
             functions[width] = -np.pi * t
         if lineshape != "lorentzian":
             functions[Parameter("Gaussian width²", np.inf, 0.0, (WIDEST_HZ * scale) ** 2, False)] = -GAUSSIAN * t**2
@@ -337,22 +336,6 @@ def _mixed(weights: Array, signals: Array) -> Array:
     """Real weights [..., n] times complex signals [n, ...], as a product of real numbers in single precision."""
     parts = signals.view(np.float32).reshape(len(signals), 2 * math.prod(signals.shape[1:]))
     return (weights.astype(np.float32) @ parts).view(np.complex64).reshape(*weights.shape[:-1], *signals.shape[1:])
-
-
-def _natural_width_hz(width_hz: float, axes: Axes) -> float:
-    """The Lorentzian width that creatine's T2 alone gives: no shim takes it away."""
-    return float(min(1 / (np.pi * tabulated_times("Cr", axes.field_t)[1]), MOST_NATURAL_SHARE * width_hz))
-
-
-def _width_from_water(water_width_hz: float, axes: Axes) -> tuple[float, float]:
-    """Creatine's Lorentzian width and its SD. It shares water's shim, but has a longer T2.
-
-    Far wings look just like background, so without this the fit could trade the one for the other.
-    """
-    water_t2_s = WATER_T2_S[axes.field_t > HIGH_FIELD_FROM_T]
-    narrower_hz = (1 / water_t2_s - 1 / tabulated_times("Cr", axes.field_t)[1]) / np.pi
-    sd_hz = np.hypot(T2_GAP_DOUBT * narrower_hz, SHIM_DOUBT * water_width_hz)
-    return water_width_hz - min(narrower_hz, MOST_T2_SHARE * water_width_hz), float(sd_hz)
 
 
 @dataclass(frozen=True)
