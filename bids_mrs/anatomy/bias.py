@@ -12,12 +12,12 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from bids_mrs.anatomy.grids import smoothed, smoothers
+from bids_mrs.anatomy.tissue import T1W_LEVELS
 from bids_mrs.anatomy.volume import Volume
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array
 
 FEWEST_SAMPLES = 1000
-USUAL_LEVELS = np.array([0.3, 0.7, 1.0])  # CSF, GM and WM
 MOST_LOG_BIAS = 1.2
 SMOOTH_MM = 15.0  # an SD; about the resolution of N4's third level
 DAMPING = 0.3  # slows the field where there is little brain to judge it by
@@ -37,7 +37,7 @@ def first_field(image: Volume, mask: Array, priors: Array) -> Array:
     sides = [np.linspace(-1, 1, size, dtype=np.float32) for size in mask.shape]
     factors = [np.ones(mask.shape, np.float32), *np.meshgrid(*sides, indexing="ij")]
     terms = np.array([one * other for one, other in itertools.combinations_with_replacement(factors, 2)])
-    excess = np.log(image.data[mask] / (USUAL_LEVELS @ priors[:, mask]))
+    excess = np.log(image.data[mask] / (np.array(T1W_LEVELS) @ priors[:, mask]))
     # White matter varies least between brains. What is far darker than expected is a large ventricle or a lesion.
     weights = priors[2, mask] * (excess > np.median(excess) + np.log(0.5))
     coefficients = np.linalg.lstsq(terms[:, mask].T * weights[:, None], excess * weights, rcond=None)[0]

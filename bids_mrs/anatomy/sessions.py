@@ -9,14 +9,13 @@ from scipy import ndimage
 from bids_mrs.anatomy.grids import binned, blurred, resampled, thinned
 from bids_mrs.anatomy.matching import match
 from bids_mrs.anatomy.registration import capped, foreground, locate_template
-from bids_mrs.anatomy.tissue import BY_INTENSITY, TissueMaps, compare_with_image
+from bids_mrs.anatomy.tissue import BY_INTENSITY, BY_T1W_INTENSITY, T1W_LEVELS, TissueMaps, compare_with_image
 from bids_mrs.anatomy.volume import Volume, rms_movement_mm, transform
 from bids_mrs.messages import InputError
 from bids_mrs.spectrum import Array
 
 LEAST_MUTUAL_INFORMATION = 0.3  # in nats
 VOXELS_ACROSS = 110  # about 2 mm in a human head
-T1W_LEVELS = {"CSF": 0.25, "GM": 0.65, "WM": 1.0}
 # For each level: the voxel size, the blur's SD, and the spacing of the points that are compared; in a human brain.
 LEVELS_MM = ((4.0, 4.0, 8.0), (4.0, 1.5, 8.0), (2.0, 1.0, 6.0))
 HUMAN_BRAIN_MM3 = 1.4e6
@@ -32,7 +31,7 @@ def as_t1w(maps: TissueMaps) -> Volume:
     """What a stripped T1w of these tissues would look like."""
     if not all(one.same_grid(maps["GM"]) for one in maps.values()):
         return maps["WM"]
-    first, *others = (level * maps[name].data for name, level in T1W_LEVELS.items())
+    first, *others = (level * maps[name].data for name, level in zip(BY_T1W_INTENSITY, T1W_LEVELS, strict=True))
     return Volume(sum(others, first), maps["GM"].affine)
 
 

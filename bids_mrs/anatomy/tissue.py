@@ -9,6 +9,7 @@ from bids_mrs.spectrum import Array
 TissueMaps = dict[str, Volume]
 
 BY_T1W_INTENSITY = ("CSF", "GM", "WM")
+T1W_LEVELS = (0.3, 0.7, 1.0)  # their usual brightness
 BY_INTENSITY = {"T1w": BY_T1W_INTENSITY, "T2w": BY_T1W_INTENSITY[::-1]}  # from dark to bright, in an adult
 LEAST_COVERAGE, FULL_COVERAGE = 0.6, 0.9
 MOST_PLAUSIBLE_CSF = 0.4

@@ -31,7 +31,6 @@ IN_ANY_DIFFERENCE = {"MM12": ((1.22, 0.09, 2.0), 0.08), "MM14": ((1.41, 0.09, 2.
 CH2_SD_IN_SUM, CH2_SD_IN_DIFFERENCE, SATURATED_NAA_SD, SCALP_LIPID_SD = 0.15, 0.05, 0.03, 1.0
 LIPID_UNDER_LACTATE_SD = 0.03  # lipid that varies too little to be found as an artefact still subtracts imperfectly
 MM30_LOOSENESS = 2.0  # how much further than a metabolite it may shift and widen
-ANY_PHASE_DEG = (0, 90)  # two signed terms make one of any phase
 
 
 def is_macromolecule(name: str) -> bool:
@@ -98,6 +97,11 @@ def _plus_forty_percent(gaba: Component, axes: Axes) -> Component:
     return replace(gaba, fids=gaba.fids | {"diffGABA": gaba.fids["diffGABA"] + extra})
 
 
+def _in_any_phase(fid: Array) -> dict[int, Array]:
+    """By degrees: two signed terms make one of any phase, as lipid from outside the voxel has."""
+    return {0: fid, 90: 1j * fid}
+
+
 def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
     """Signals whose size depends on details that no simulation knows: saturation, and unstable lipid."""
     creatine, naa = CREATINE, ("NAA", "NAAG")
@@ -111,13 +115,10 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
         3 * rotation(axes.offset_hz(NAA_PPM), axes),
     )
     terms = [term("CrCH2", "sum", methylene, creatine, CH2_SD_IN_SUM, "Cr")]
-    # Lipid from outside the voxel comes in any phase.
     for label, peaks in SCALP_LIPID.items():
-        for degrees in ANY_PHASE_DEG:
-            lipid = broad_signal(axes, *peaks) * np.exp(1j * np.radians(degrees))
-            terms.append(
-                term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, SCALP_LIPID_SD, f"Lipid, {label}, 0° (sum)")
-            )
+        for degrees, lipid in _in_any_phase(broad_signal(axes, *peaks)).items():
+            leader = f"Lipid, {label}, 0° (sum)"
+            terms.append(term(f"Lipid, {label}, {degrees}°", "sum", lipid, creatine, SCALP_LIPID_SD, leader))
     for key in list(scheme.combinations)[1:]:
         if key == "diffGABA":
             terms.append(term("NAA", key, acetyl, naa, SATURATED_NAA_SD, "NAA"))
@@ -126,7 +127,6 @@ def _nuisance(scheme: Scheme, axes: Axes) -> list[Component]:
         broad = (IN_GABA_DIFFERENCE if key == "diffGABA" else {}) | IN_ANY_DIFFERENCE
         terms += [term(name, key, broad_signal(axes, peak), creatine, sd) for name, (peak, sd) in broad.items()]
         if key == scheme.targets.get("Lac"):
-            for degrees in ANY_PHASE_DEG:
-                lipid = broad_signal(axes, *SCALP_LIPID["narrow"]) * np.exp(1j * np.radians(degrees))
+            for degrees, lipid in _in_any_phase(broad_signal(axes, *SCALP_LIPID["narrow"])).items():
                 terms.append(term(f"Lipid, {degrees}°", key, lipid, creatine, LIPID_UNDER_LACTATE_SD, FIXED))
     return terms

@@ -15,6 +15,7 @@ SUMS = {
     "Glx": ("Glu", "Gln"),
     "GABA+": ("GABA", "MM30"),
 }
+GABA_PLUS_AND_PARTS = ("GABA+", *SUMS["GABA+"])
 MAIN_PARTS = {"tNAA": ("NAA",), "Glx": ("Glu",), "GABA+": ("GABA",)}  # without which there is no sum
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bids_mrs.editing import HERMES, Scheme
-from bids_mrs.fit.estimates import Fit
+from bids_mrs.fit.estimates import GABA_PLUS_AND_PARTS, Fit
 from bids_mrs.messages import EVERYTHING, Message
 from bids_mrs.preprocess.pipeline import Preprocessed
 
@@ -39,4 +39,4 @@ def missing_macromolecules(scheme: Scheme, fit: Fit | None) -> list[Message]:
         "No lobes are stated, and hermes was assumed, but no macromolecules were edited along with GABA. "
         "If lobes at 1.5 ppm suppressed them, use --scheme hermes-mm."
     )
-    return [Message("scheme-assumed", text, doubts=("GABA+", "GABA", "MM30"))]
+    return [Message("scheme-assumed", text, doubts=GABA_PLUS_AND_PARTS)]

@@ -5,7 +5,7 @@ from math import isfinite
 from typing import cast
 
 from bids_mrs.editing import HERCULES, MEGA_GABA, MEGA_GABA_MM, UNEDITED, Scheme
-from bids_mrs.fit.estimates import Fit
+from bids_mrs.fit.estimates import GABA_PLUS_AND_PARTS, Fit
 from bids_mrs.messages import EVERYTHING, WATER, Level, Message
 from bids_mrs.records.fields import meanings
 from bids_mrs.records.quality import Figures
@@ -110,7 +110,7 @@ def check_results(
             messages.append(Message(f"{name.lower()}-unedited", text, "info", (name,)))
     if scheme is MEGA_GABA and not has_pulses and echo_time_s > SUPPRESSION_FROM_TE_S:
         text = "No metadata give the OFF pulse. GABA+ was assumed; if OFF lay at 1.5 ppm, use --scheme mega-gaba-mm."
-        messages.append(Message("scheme-assumed", text, doubts=("GABA+", "GABA", "MM30")))
+        messages.append(Message("scheme-assumed", text, doubts=GABA_PLUS_AND_PARTS))
     limit_hz, biased = SYMMETRY_DRIFT_HZ.get(scheme.name, (float("inf"), ()))
     if abs(figures["MeanOffsetHz"]) > limit_hz:
         text = (

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from bids_mrs.numerics import circular_mean, robust_sd, smooth_basis, transient_noise, without, wrap
+from bids_mrs.numerics import circular_mean, robust_sd, smooth_basis, without, wrap
 from bids_mrs.preprocess.align.offsets import Offsets, Transients
 from bids_mrs.spectrum import Array, Axes, band_spectrum, remove_offsets
 
@@ -59,7 +59,7 @@ class _Witness:
 def checked(transients: Transients, offsets: Offsets) -> Offsets:
     """Bring back strays that the witnesses do not confirm, and leave unaligned a condition that alignment harmed."""
     view = transients.axes.truncated(VIEWED_S / transients.axes.width_scale)
-    variance = 2 * transient_noise(transients.fids, transients.axes) ** 2 * view.points + 1e-30
+    variance = 2 * transients.noise**2 * view.points + 1e-30
     frequency_hz, phase_rad = offsets.frequency_hz.copy(), offsets.phase_rad.copy()
     brought_back, undone = np.zeros(len(frequency_hz), bool), []
     for condition, members in enumerate(transients.members):

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mrs.numerics import circular_mean, transient_noise, wrap
+from bids_mrs.numerics import circular_mean, wrap
 from bids_mrs.preprocess.align.edited import edited_places, narrow_decay
 from bids_mrs.preprocess.align.offsets import Balance, Offsets, Transients, condition_means
-from bids_mrs.preprocess.align.pair import align_pair, compared_axes, tallest_peak
+from bids_mrs.preprocess.align.pair import align_pair, compared_axes, information_on_change, tallest_peak
 from bids_mrs.preprocess.outliers import Likeness, balance, likeness
 from bids_mrs.spectrum import Array, Axes, rotation
 
@@ -36,7 +36,7 @@ def align_conditions(transients: Transients, offsets: Offsets, weights: Array | 
         return offsets
     axes = compared_axes(transients.axes)
     aligned = offsets.remove_from(transients.fids, axes)
-    alike = likeness(aligned, axes, conditions, transient_noise(transients.fids, transients.axes))
+    alike = likeness(aligned, axes, conditions, transients.noise)
     weights = balance(alike.weights, conditions) if weights is None else weights
     weights = weights if weights.any() else np.ones(len(weights))
     kept = [members[weights[members] > 0] for members in transients.members]
@@ -52,7 +52,9 @@ def align_conditions(transients: Transients, offsets: Offsets, weights: Array | 
     return replace(offsets.plus(frequency_hz, phase_rad), balance=Balance(found[:, 2], found[:, 3], gross))
 
 
-def against_last(transients: Transients, aligned: Array, weights: Array, terms: int = 2) -> Iterator[tuple[Array, ...]]:
+def against_last(
+    transients: Transients, aligned: Array, weights: Array, gaussian: bool = False
+) -> Iterator[tuple[Array, ...]]:
     """For each other condition, what `align_pair` gives; and the information on the `change_terms` alone.
 
     That last allows for what editing may have done to the shared signals.
@@ -60,13 +62,13 @@ def against_last(transients: Transients, aligned: Array, weights: Array, terms: 
     sites, axes = transients.scheme.sites, compared_axes(transients.axes)
     means = condition_means(aligned, transients.conditions, weights).astype(complex)
     count = np.count_nonzero(weights[transients.of(0)])
-    noises = np.full(2, transient_noise(transients.fids, transients.axes) / np.sqrt(count))
-    error_per_lobe = (ERROR_PER_LOBE * axes.width_scale ** np.arange(3))[:terms]
+    noises = np.full(2, transients.noise / np.sqrt(count))
+    error_per_lobe = ERROR_PER_LOBE * axes.width_scale ** np.arange(3)
     for index, edited in enumerate(edited_places(transients.scheme, transients.simulated)):
-        allowed = np.vstack([edited_lines(means[-1], axes, edited), *(r[: axes.points] for r in transients.remnants)])
-        estimate, information = align_pair(means[index], means[-1], axes, allowed, noises, terms)
-        of_editing = np.diag(max(len(sites[index] ^ sites[-1]), 1) * error_per_lobe) ** 2
-        yield estimate, information, np.linalg.pinv(np.linalg.pinv(information)[2:, 2:] + of_editing)
+        allowed = transients.with_remnants(edited_lines(means[-1], axes, edited))
+        estimate, information = align_pair(means[index], means[-1], axes, allowed, noises, gaussian)
+        differing_lobes = max(len(sites[index] ^ sites[-1]), 1)
+        yield estimate, information, information_on_change(information, differing_lobes * error_per_lobe)
 
 
 def edited_lines(fid: Array, axes: Axes, places: Array) -> Array:

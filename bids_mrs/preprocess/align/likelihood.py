@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d
 
-from bids_mrs.numerics import smooth_basis, transient_noise, without
+from bids_mrs.numerics import smooth_basis, without
 from bids_mrs.preprocess.align.checking import checked
 from bids_mrs.preprocess.align.conditions import align_conditions
 from bids_mrs.preprocess.align.neighbours import borrow_from_neighbours
@@ -48,7 +48,7 @@ def _newton(transients: Transients) -> tuple[Offsets, Array]:
     axes = transients.axes.truncated(ALIGNED_OVER_S / transients.axes.width_scale)
     band, conditions = axes.band(*BAND_PPM), transients.conditions
     nuisance, coarse = (smooth_basis(axes, *BAND_PPM, ppm) for ppm in (NUISANCE_SPACING_PPM, BASELINE_SPACING_PPM))
-    variance = 2 * transient_noise(transients.fids, transients.axes) ** 2 * axes.points
+    variance = 2 * transients.noise**2 * axes.points
     counts = np.bincount(conditions)
     offsets, limit = transients.rough, np.array([LONGEST_STEP_HZ * axes.width_scale, LONGEST_STEP_RAD])
     for _ in range(MOST_STEPS):

@@ -1,11 +1,12 @@
 """What every aligner takes and gives."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bids_mrs.editing import Scheme
-from bids_mrs.numerics import circular_mean, wrap
+from bids_mrs.numerics import circular_mean, transient_noise, wrap
 from bids_mrs.spectrum import GAUSSIAN, Array, Axes, Basis, remove_offsets
 
 DELIBERATE_PHASE_DEG = 45  # more between conditions is the receiver's doing, not drift
@@ -85,12 +86,21 @@ class Transients:
     remnants: tuple[Array, ...] = ()
     simulated: Basis | None = None
 
+    @cached_property
+    def noise(self) -> float:
+        """The SD of a time point's real part."""
+        return transient_noise(self.fids, self.axes)
+
     def of(self, condition: int) -> Array:
         return np.flatnonzero(self.conditions == condition)
 
     @property
     def members(self) -> list[Array]:
         return [self.of(condition) for condition in range(len(self.scheme.conditions))]
+
+    def with_remnants(self, fids: Array) -> Array:
+        """Those FIDs, and then the remnants, cut to their length."""
+        return np.vstack([fids, *(remnant[: fids.shape[1]] for remnant in self.remnants)])
 
     def polarity_rad(self) -> Array:
         """For each transient, the phase by which the scanner turned its whole condition, where that is large."""

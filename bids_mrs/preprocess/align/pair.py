@@ -37,22 +37,29 @@ def tallest_peak(fid: Array, axes: Axes) -> float:
 
 
 def align_pair(
-    moving: Array, fixed: Array, axes: Axes, allowed: Array, noises: Array, terms: int = 2
+    moving: Array, fixed: Array, axes: Axes, allowed: Array, noises: Array, gaussian: bool = False
 ) -> tuple[Array, Array]:
-    """The frequency and phase of `moving`, then so many of its `change_terms`; and their Fisher information.
+    """How `moving` differs, and the Fisher information on that.
 
+    The estimate holds frequency, phase, log gain and Lorentzian width; and, if `gaussian`, the Gaussian width² too.
     `allowed` are FIDs by which the two may differ. `noises` holds the noise SD of `moving`, and that of `fixed`.
 
     A strong echo can draw the fit into a false optimum, where it looks like a change of gain. The start of the FID is
     less precise, but free of echoes, and so must agree.
     """
     early = np.exp(-((axes.time_s * axes.width_scale / BEFORE_ECHOES_S) ** 4))
-    safe, safe_information, _ = _fit_pair(moving, fixed, axes, allowed, noises, early, np.zeros(2 + terms))
+    safe, safe_information, _ = _fit_pair(moving, fixed, axes, allowed, noises, early, np.zeros(4 + gaussian))
     for start in (np.zeros_like(safe), safe):
         estimate, information = _fit_around_echoes(moving, fixed, axes, allowed, noises, start)
         if (estimate - safe) @ safe_information @ (estimate - safe) < AGREEING_SD**2:
             return estimate, information
     return safe, safe_information
+
+
+def information_on_change(information: Array, further_sds: Array) -> Array:
+    """On gain and widths alone, whatever the frequency and phase; less a further error in each."""
+    covariance = np.linalg.pinv(information)[2:, 2:]
+    return np.linalg.pinv(covariance + np.diag(further_sds[: len(covariance)] ** 2))
 
 
 def _fit_around_echoes(

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from bids_mrs.numerics import transient_noise
 from bids_mrs.preprocess.align.conditions import against_last, edited_lines
 from bids_mrs.preprocess.align.edited import listed_places, narrow_decay
 from bids_mrs.preprocess.align.offsets import Offsets, Transients, change_terms, condition_means, evening_factors
-from bids_mrs.preprocess.align.pair import align_pair, compared_axes
+from bids_mrs.preprocess.align.pair import align_pair, compared_axes, information_on_change
 from bids_mrs.preprocess.artefacts.change import Change
 from bids_mrs.spectrum import GAUSSIAN, Array, Axes
 
@@ -50,7 +49,9 @@ def one_step(transients: Transients, offsets: Offsets, weights: Array, change: C
     aligned = offsets.remove_from(transients.fids, compared_axes(axes))
     shares = condition_means((np.arange(len(conditions)) >= change.first).astype(float), conditions, weights)
     within, information = _within_block(transients, aligned, weights, change.first)
-    estimates, _, precisions = map(np.array, zip(*against_last(transients, aligned, weights, terms=3), strict=True))
+    estimates, _, precisions = map(
+        np.array, zip(*against_last(transients, aligned, weights, gaussian=True), strict=True)
+    )
     prior = np.diag([0.0, 0.0, gaussian_sd(change.broadening_hz, axes) ** -2])
     step = np.array([np.log(change.gain), change.broadening_hz, 0.0])
     # Gauss-Newton steps toward both witnesses: that block, and the differences between the conditions.
@@ -99,7 +100,6 @@ def _within_block(transients: Transients, aligned: Array, weights: Array, first:
     view = compared_axes(transients.axes)
     before, after = condition_means(aligned, sides, weights).astype(complex)
     drifting = EDITING_DRIFT * edited_lines(before, view, listed_places(transients.scheme.sites[condition]))
-    allowed = np.vstack([drifting, *(remnant[: view.points] for remnant in transients.remnants)])
-    noises = transient_noise(transients.fids, transients.axes) / np.sqrt(counts[::-1])
-    estimate, information = align_pair(after, before, view, allowed, noises, terms=3)
-    return estimate[2:], np.linalg.pinv(np.linalg.pinv(information)[2:, 2:])
+    noises = transients.noise / np.sqrt(counts[::-1])
+    estimate, information = align_pair(after, before, view, transients.with_remnants(drifting), noises, gaussian=True)
+    return estimate[2:], information_on_change(information, np.zeros(3))

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_mrs.numerics import transient_noise
 from bids_mrs.preprocess.align.likelihood import align_within_conditions
 from bids_mrs.preprocess.align.offsets import Transients
 from bids_mrs.preprocess.artefacts.unstable import Unstable, find_unstable
@@ -16,7 +15,7 @@ TURNS = 3
 def steadied(transients: Transients, calm: Array) -> tuple[Transients, Unstable | None]:
     """The transients less the variation of any artefacts, and what was found. `calm` shuts out strong echoes."""
     fids, axes = transients.fids, transients.axes
-    noise, found, clean = transient_noise(fids, axes), None, fids
+    noise, found, clean = transients.noise, None, fids
     within = align_within_conditions(replace(transients, fids=fids * calm))
     for turn in range(TURNS):
         unstable = find_unstable(
