@@ -31,7 +31,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Cost:
     seconds: float
     mebibytes: float
@@ -57,7 +57,10 @@ class Runner:
         self.folder = folder
 
     def command(self, *arguments: object, cold: bool = False) -> Cost:
-        """The best of a few runs, each with an empty output folder and, if `cold`, an empty cache."""
+        """Of a few runs, each with an empty output folder and, if `cold`, an empty cache.
+
+        Other jobs only add time, so the least counts. The heap's layout moves memory either way, so the median does.
+        """
         costs = []
         for _ in range(REPEATS):
             for name in ("out", "cache") if cold else ("out",):
@@ -68,7 +71,7 @@ class Runner:
                 [sys.executable, "-c", PROGRAM, *map(str, arguments)], env=environment, capture_output=True, check=True
             )
             costs.append(Cost(time.perf_counter() - start, int(done.stdout.split()[-1]) / 1024))
-        return min(costs)
+        return Cost(min(one.seconds for one in costs), float(np.median([one.mebibytes for one in costs])))
 
     def run(self, root: Path, subjects: int, *options: object, cold: bool = False) -> Cost:
         labels = [f"{number + 1:04d}" for number in range(subjects)]
