@@ -11,7 +11,7 @@ from bids_mrs.io.pulse_files import read_pulse
 from bids_mrs.messages import InputError
 from bids_mrs.simulate.basis import Lines, fingerprint, make_basis, simulate_lines
 from bids_mrs.simulate.density import GroupSimulator
-from bids_mrs.simulate.drift import drift_weights
+from bids_mrs.simulate.drift import drift_weights, expecting_drift
 from bids_mrs.simulate.efficiency import editing_efficiencies
 from bids_mrs.simulate.pulses import Shape, sinc_gaussian
 from bids_mrs.simulate.sequences import Event, Sequence, SequenceOverrides, build_sequence
@@ -187,6 +187,15 @@ def test_cache_falls_back_when_home_cannot_be_written(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     cached_lines((build_sequence(Acquisition(0.03), 127.7),), ("Gly",))
     assert len(list(tmp_path.glob("bids-mrs-*/*.npz"))) == 1
+
+
+def test_a_spread_of_drift_is_allowed_for_without_simulating_it():
+    sequence = build_sequence(Acquisition(0.08), AXES_3T.frequency_mhz, HERCULES)
+    still = make_basis(sequence, HERCULES, AXES_3T, ("NAAG",), with_variations=True)
+    true = make_basis(sequence, HERCULES, AXES_3T, ("NAAG",), drift={-3.0: 0.5, 3.0: 0.5})
+    expected = expecting_drift(still, HERCULES, np.zeros(4), 3.0**2)
+    for key, fids in true.signals.items():
+        assert np.linalg.norm(expected.signals[key] - fids) < 0.1 * np.linalg.norm(still.signals[key] - fids)
 
 
 def test_drift_weights_keep_the_mean_offset():

@@ -155,8 +155,11 @@ def _simulated_or_given(acquisition: Acquisition, prepared: Preprocessed, settin
         drift = drift_weights(prepared.drift_hz, prepared.weights) if settings.drift_basis else None
         adapts = model.adaptive and not settings.fixed_sequence
         basis = simulated_basis(sequence, scheme, axes, metabolites_for(scheme, settings), settings, drift, adapts)
-        drift_hz = condition_means(prepared.drift_hz, prepared.layout.conditions, prepared.weights)
-        return expecting_drift(basis, scheme, drift_hz - (drift_hz.mean() if drift else 0.0))
+        by_condition = partial(condition_means, conditions=prepared.layout.conditions, weights=prepared.weights)
+        mean_hz = by_condition(prepared.drift_hz)
+        if drift:
+            return expecting_drift(basis, scheme, mean_hz - mean_hz.mean())
+        return expecting_drift(basis, scheme, mean_hz, by_condition(prepared.drift_hz**2) - mean_hz**2)
 
     if settings.basis is None:
         basis = simulate()

@@ -22,8 +22,8 @@ def drift_weights(frequency_hz: Array, weights: Array) -> dict[float, float]:
     return {float(n * DRIFT_NODE_HZ): float(s / total) for n, s in zip(nodes[kept], shares[kept], strict=True)}
 
 
-def expecting_drift(basis: Basis, scheme: Scheme, drift_hz: Array) -> Basis:
-    """`drift_hz` is each condition's mean drift beyond the field for which the basis was simulated.
+def expecting_drift(basis: Basis, scheme: Scheme, drift_hz: Array, variance_hz2: Array | float = 0.0) -> Basis:
+    """Both arrays are by condition: the mean and the variance of the drift that the basis does not hold yet.
 
     The scanner aimed its pulses as the scan began, so they are expected to be off by the mean drift since then.
     Conditions that were acquired one after the other are each off by an amount of their own.
@@ -31,10 +31,13 @@ def expecting_drift(basis: Basis, scheme: Scheme, drift_hz: Array) -> Basis:
     if basis.variations is None or basis.variations.by_offset is None:
         return basis
     own = np.clip(drift_hz / OFFSET_STEP_HZ, *OFFSET.bounds)
+    spread = np.minimum(variance_hz2 / OFFSET_STEP_HZ**2, OFFSET.bounds[1] ** 2)
     mean = float(own.mean())
     slope, curvature = basis.variations.by_offset
     combine = combination_matrix(scheme)
-    changes = np.tensordot(combine * (own - mean), slope, 1) + np.tensordot(combine * (own**2 - mean**2), curvature, 1)
+    # The fit adds the terms of the common offset. These are what each condition has beyond them.
+    changes = np.tensordot(combine * (own - mean), slope, 1)
+    changes += np.tensordot(combine * (own**2 + spread - mean**2), curvature, 1)
     signals = {key: fids + change for (key, fids), change in zip(basis.signals.items(), changes, strict=True)}
     doubts = tuple(replace(doubt, expected=mean) if doubt == OFFSET else doubt for doubt in basis.variations.doubts)
     return replace(basis, signals=signals, variations=replace(basis.variations, doubts=doubts, by_offset=None))
