@@ -182,12 +182,23 @@ def test_artefacts_from_another_simulator(data, name):
     assert name == "lostsignal" or rows["tCr"]["molal"] == pytest.approx(clean["tCr"]["molal"], rel=0.03)
 
 
+@pytest.mark.parametrize("seed", [118, 442])
+def test_conditions_without_naa_do_not_pass_for_a_late_start(data, seed):
+    subject = simulated(HERCULES, False, seed)[0]
+    assert prepare(subject.scan, subject.waters, Settings()).echo_top == 0
+
+
+def test_conditions_without_naa_do_not_hide_an_early_start(data):
+    subject = simulated(HERCULES, False, 108)[0].with_water(lambda fids: artefacts.started_early(fids, 2.2))
+    assert prepare(subject.scan, subject.waters, Settings()).echo_top == pytest.approx(2.2, abs=0.6)
+
+
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [("steady echo", 5037), ("wandering echo", 5047)],
     ids=["taken for a change of gain", "taken for misalignment"],
 )
-def test_an_echo_does_not_cost_a_scan_in_blocks(kind, seed):
+def test_an_echo_does_not_cost_a_scan_in_blocks(data, kind, seed):
     subject, truth = simulated(HERCULES, True, seed)
     spoilt = KINDS[kind](subject, 1.0, np.random.default_rng([seed, list(KINDS).index(kind)]))
     value, error, reliable = measured(spoilt)[0]

@@ -22,6 +22,7 @@ JUMP_LOG_ODDS = 6.0  # the evidence that a transient needs to stray from its nei
 THROWN_MATCH = 0.75
 THROWN_LOG_ODDS = 12.0
 MOST_THROWN_SHARE = 0.02
+CLEAR_LOG_ODDS = 5.0  # for a transient to hold creatine and choline; noise alone gives up to about 3
 WATER_LASTS_S = 0.05  # at 3 T
 
 
@@ -37,8 +38,12 @@ def align_roughly(fids: Array, axes: Axes, calm: Array | None = None) -> Offsets
     viewed = fids[:, : short.points] * (window if calm is None else window * calm[: short.points])
     noise = transient_noise(fids, axes)
     wide, lipid_free = (_Band(viewed, short, band_ppm, noise) for band_ppm in (BAND_PPM, LIPID_FREE_PPM))
-    first, second = wide.align(), lipid_free.align()
-    got, best = lipid_free.match(first), lipid_free.match(second)
+    second = lipid_free.align()
+    best = lipid_free.match(second)
+    # Editing erases NAA from some transients. From one of those as a template, all the others would share an error
+    # that their own NAA then holds fast. Creatine and choline are in all of them, and so give the start if they can.
+    first = wide.align(second if np.median(best) ** 2 > CLEAR_LOG_ODDS * lipid_free.noise_power else None)
+    got = lipid_free.match(first)
     thrown = (got < THROWN_MATCH * best) & (best**2 - got * np.abs(got) > THROWN_LOG_ODDS * lipid_free.noise_power)
     return second if thrown.mean() > MOST_THROWN_SHARE else first
 
@@ -58,13 +63,13 @@ class _Band:
         shapes = np.abs(spectra) / np.linalg.norm(spectra, axis=1, keepdims=True)
         self.most_typical = int(np.argmax(shapes**2 @ np.median(shapes, axis=0) ** 2))
 
-    def align(self) -> Offsets:
-        """Match each transient to a template that grows from the most typical one."""
+    def align(self, start: Offsets | None = None) -> Offsets:
+        """Match each transient to a template that grows from their mean under `start`, or the most typical one."""
         signals, mhz = self.signals, self.axes.frequency_mhz
-        template = signals[self.most_typical]
+        template = start.remove_from(signals, self.axes).mean(axis=0) if start else signals[self.most_typical]
         lags = scipy.fft.next_fast_len(4 * self.axes.points)
         lag_hz = np.fft.fftfreq(lags, self.axes.dwell_s)
-        for turn in range(TURNS):
+        for turn in range(1 if start else 0, TURNS):
             correlation = np.abs(scipy.fft.fft(signals * template.conj(), lags)) ** 2
             evidence = correlation / max(self.noise_power * np.sum(np.abs(template) ** 2), 1e-9 * correlation.max())
             evidence[:, np.abs(lag_hz) > REACH_PPM * mhz] = 0
