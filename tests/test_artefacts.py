@@ -203,3 +203,12 @@ def test_an_echo_does_not_cost_a_scan_in_blocks(data, kind, seed):
     spoilt = KINDS[kind](subject, 1.0, np.random.default_rng([seed, list(KINDS).index(kind)]))
     value, error, reliable = measured(spoilt)[0]
     assert reliable and abs(value - truth["GABA+"]) < 3 * error
+
+
+@pytest.mark.parametrize(
+    ("in_blocks", "seed"), [(True, 633), (False, 609)], ids=["beside unstable lipid", "hiding the second lobe"]
+)
+def test_a_wandering_echo_leaves_both_targets_of_hercules(data, in_blocks, seed):
+    subject = simulated(HERCULES, in_blocks, seed)[0]
+    spoilt = KINDS["wandering echo"](subject, 1.0, np.random.default_rng([seed, list(KINDS).index("wandering echo")]))
+    assert measured(spoilt)[:, 0] == pytest.approx(measured(subject)[:, 0], rel=0.06)

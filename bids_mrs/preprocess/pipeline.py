@@ -9,7 +9,7 @@ from bids_mrs.messages import InputError, Message
 from bids_mrs.numerics import circular_mean, transient_noise
 from bids_mrs.preprocess.align.conditions import align_conditions
 from bids_mrs.preprocess.align.methods import ALIGNERS
-from bids_mrs.preprocess.align.offsets import Offsets, Transients, condition_means, in_blocks
+from bids_mrs.preprocess.align.offsets import Offsets, condition_means, in_blocks
 from bids_mrs.preprocess.artefacts.change import Change, find_change
 from bids_mrs.preprocess.artefacts.evening import Step, one_step
 from bids_mrs.preprocess.artefacts.findings import (
@@ -18,7 +18,8 @@ from bids_mrs.preprocess.artefacts.findings import (
     change_message,
     imbalance_messages,
 )
-from bids_mrs.preprocess.artefacts.steadying import steadied, unstable_remnants
+from bids_mrs.preprocess.artefacts.steadying import unstable_remnants
+from bids_mrs.preprocess.labelling import label_transients
 from bids_mrs.preprocess.layout.any_scheme import choose_layout
 from bids_mrs.preprocess.layout.cues import Cues, Predictor
 from bids_mrs.preprocess.layout.detect import Layout
@@ -95,16 +96,14 @@ def preprocess(
     opened = open_scan(scan, references, predict, user.schemes or metadata.schemes, whiten=alignment != "registration")
     axes, channels, rough, start = opened.axes, opened.channels, opened.rough, opened.bearings
     unaligned = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
-    aligned, noise = rough.remove_from(unaligned, axes), transient_noise(unaligned, axes)
-    cues = Cues(aligned, axes, noise, predict, scan.acquisition.require_echo_time_s())
-    layout = choose_layout(cues, channels.slots, metadata, user)
-    scheme, conditions = layout.scheme, layout.conditions
-    if len(np.unique(conditions)) < len(scheme.conditions):
-        raise InputError(f"{len(aligned)} transients do not cover all conditions of {scheme.name}. Check --edit-order.")
+    noise = transient_noise(unaligned, axes)
 
-    simulated = predict(scheme, axes.points) if scheme.is_built else None
-    labelled = Transients(unaligned, axes, scheme, conditions, rough, simulated=simulated)
-    transients, unstable = steadied(labelled, channels.calm)
+    def layout_of(aligned: Array) -> Layout:
+        cues = Cues(aligned, axes, noise, predict, scan.acquisition.require_echo_time_s())
+        return choose_layout(cues, channels.slots, metadata, user)
+
+    layout, transients, unstable = label_transients(unaligned, opened, layout_of, predict)
+    scheme, conditions = layout.scheme, layout.conditions
     offsets = ALIGNERS[alignment](transients)
     if start.singlets < 2 and not start.creatine and scheme is not UNEDITED:
         offsets = _tie_conditions(offsets, rough, conditions)

@@ -101,14 +101,13 @@ def find_unstable(
     shapes, is_echo = shapes * during, during.min(axis=1) < 1
     free = (1 - during[is_echo].max(axis=0, initial=0.0)).astype(np.float32)
     remnants = []
-    for condition in range(len(means)):
-        own = usual & (conditions == condition)
-        amounts[own], covariance, count = _about_centre(amounts[own])
-        count = min(count, ECHO_COUNT) if is_echo.all() else count
-        variances, mixtures = np.linalg.eigh(covariance)
-        for spread, mixture in zip(variances, mixtures.T, strict=True):
-            if spread > NOTABLE_VARIANCE * variance:
-                remnants.append((condition, REMNANT_MARGIN * np.sqrt(spread / count) * mixture @ shapes))
+    # Echoes are kept apart: their mean may be far beyond their scatter, and must not drag other shapes along.
+    for kind in (is_echo, ~is_echo):
+        for condition in range(len(means) if kind.any() else 0):
+            own = np.ix_(usual & (conditions == condition), kind)
+            amounts[own], covariance, count = _about_centre(amounts[own])
+            count = min(count, ECHO_COUNT) if kind is is_echo else count
+            remnants += [(condition, fid) for fid in _left_in_mean(shapes[kind], covariance, count, variance)]
     sizes = np.sqrt(np.mean(np.abs(amounts) ** 2, axis=0))
     variation = amounts.astype(aligned.dtype) @ shapes.astype(aligned.dtype)
     return Unstable(variation, remnants, _described(sizes[:, None] * shapes, axes), free)
@@ -201,6 +200,16 @@ def _about_centre(amounts: Array) -> tuple[Array, Array, float]:
     between = np.mean([len(batch) * np.sum(np.abs(batch.mean(axis=0)) ** 2) for batch in batches])
     persistence = max(between / np.mean(np.sum(np.abs(weighted) ** 2, axis=1)), 1.0)
     return centred, weighted.T @ weighted.conj() / len(weighted), len(weighted) / persistence
+
+
+def _left_in_mean(shapes: Array, covariance: Array, count: float, variance: float) -> list[Array]:
+    """Independent mixtures of the shapes, each at the RMS size that a mean of `count` transients holds."""
+    spreads, mixtures = np.linalg.eigh(covariance)
+    return [
+        REMNANT_MARGIN * np.sqrt(spread / count) * mixture @ shapes
+        for spread, mixture in zip(spreads, mixtures.T, strict=True)
+        if spread > NOTABLE_VARIANCE * variance
+    ]
 
 
 def _described(shapes: Array, axes: Axes) -> list[Artefact]:
