@@ -193,6 +193,12 @@ def test_conditions_without_naa_do_not_hide_an_early_start(data):
     assert prepare(subject.scan, subject.waters, Settings()).echo_top == pytest.approx(2.2, abs=0.6)
 
 
+def test_the_fit_finds_an_early_start_that_an_echo_hides(data):
+    subject = simulated(HERCULES, False, 613)[0]
+    spoilt = KINDS["three at once"](subject, 1.0, np.random.default_rng([613, list(KINDS).index("three at once")]))
+    assert measured(spoilt)[:, 0] == pytest.approx(measured(subject)[:, 0], rel=0.06)
+
+
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [("steady echo", 5037), ("wandering echo", 5047)],

@@ -75,6 +75,7 @@ class Fit:
     chi_squared : the misfit in units of the noise, with that of the priors; and the number of values fitted
     unit_fids : each basis signal as fitted, for an amplitude of 1, as [combination, fitted point]
     absent_scores : for each candidate that the model lacks, the amount that the residual holds, in standard errors
+    delay_s : how long after the first sample the echo top lies, by the first-order phase
     """
 
     estimates: dict[str, Estimate]
@@ -93,6 +94,7 @@ class Fit:
     unit_fids: dict[str, Array] = field(default_factory=dict)
     absent_scores: dict[str, float] = field(default_factory=dict)
     solution: Solution | None = None
+    delay_s: float = 0.0
 
     def without_remnants(self) -> "Fit":
         """The fit of the same spectra once the remnants have been subtracted from them."""

@@ -121,6 +121,7 @@ def _fit_together(
         {components[index].name: state.at.fids[:, index] for index in signal.from_basis},
         uncertainty.absent_scores,
         engine.solution(state),
+        signal.delay_s(state.at.theta),
     )
 
 
@@ -299,4 +300,5 @@ def _merge(fits: dict[str, Fit], spectra: Spectra) -> Fit:
         next(iter(fits.values())).lineshapes,
         next(iter(fits.values())).lipid_fid,
         absent_scores=next(iter(fits.values())).absent_scores,
+        delay_s=next(iter(fits.values())).delay_s,
     )

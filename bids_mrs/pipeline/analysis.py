@@ -23,12 +23,14 @@ from bids_mrs.pipeline.cleaning import fit_and_clean
 from bids_mrs.pipeline.localisation import checked_localisation
 from bids_mrs.pipeline.molecules import added_message, find_unexpected
 from bids_mrs.pipeline.unexplained import unexplained_editing
+from bids_mrs.preprocess.echo_top import NEGLIGIBLE_S
 from bids_mrs.preprocess.pipeline import Preprocessed, preprocess
 from bids_mrs.settings import Settings
 from bids_mrs.spectrum import Basis, Scan, Spectra
 
 # The doubts about pulses were chosen for the usual schemes. In simulations of others, targets were biased this much.
 BUILT_SCHEME_ERROR = 0.04
+MOST_RESTARTS = 3  # the fit's first-order phase reaches only to 0.9 ms at 3 T
 CLEAR_SHARE = 0.2  # of the tallest singlet, for another's width to count
 MOST_DISAGREEMENT = {"tNAA": 0.18, "GABA+": 0.35}  # the models differ by design in how they treat macromolecules
 
@@ -58,17 +60,34 @@ class Analysis:
         return fit_lcm(spectra, self.modelling.basis, self.modelling.model, linewidth_hz(self.fits["peaks"]))
 
 
-def prepare(scan: Scan, references: list[Scan], settings: Settings) -> Preprocessed:
+def prepare(scan: Scan, references: list[Scan], settings: Settings, fitted_top: float | None = None) -> Preprocessed:
     scan.acquisition.require_echo_time_s()
 
     def predict(scheme: Scheme, points: int) -> Basis:
         return landmark_basis(scan.acquisition, scan.axes.resized(points), settings, scheme)
 
-    return preprocess(scan, references, predict, settings.alignment, settings.claim)
+    return preprocess(scan, references, predict, settings.alignment, settings.claim, fitted_top)
 
 
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
-    return fit_models(scan, prepare(scan, references, settings), settings)
+    return from_fitted_top(scan, references, fit_models(scan, prepare(scan, references, settings), settings), settings)
+
+
+def from_fitted_top(scan: Scan, references: list[Scan], analysis: Analysis, settings: Settings) -> Analysis:
+    """Start anew if the fit shows a delay that the singlets did not, as under lipid or an echo."""
+    for _ in range(MOST_RESTARTS):
+        prepared, fit = analysis.prepared, analysis.own_fit
+        if not (fit and prepared.is_brainlike and abs(fit.delay_s) * scan.axes.width_scale > NEGLIGIBLE_S):
+            break
+        top = prepared.echo_top + fit.delay_s / scan.axes.dwell_s
+        try:
+            again = fit_models(scan, prepare(scan, references, settings, top), settings)
+        except InputError:
+            break
+        if not (again.own_fit and again.own_fit.estimates and abs(again.own_fit.delay_s) <= abs(fit.delay_s)):
+            break
+        analysis = again
+    return analysis
 
 
 def fit_models(scan: Scan, prepared: Preprocessed, settings: Settings) -> Analysis:

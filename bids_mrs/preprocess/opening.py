@@ -31,15 +31,26 @@ class Opened:
     echo_top: float
 
 
-def open_scan(scan: Scan, waters: list[Scan], predict: Predictor, claimed: tuple[Scheme, ...], whiten: bool) -> Opened:
-    """A stated echo top is checked against the data too, since converters may have cut those samples already."""
+def open_scan(
+    scan: Scan,
+    waters: list[Scan],
+    predict: Predictor,
+    claimed: tuple[Scheme, ...],
+    whiten: bool,
+    fitted_top: float | None,
+) -> Opened:
+    """A stated echo top is checked against the data too, since converters may have cut those samples already.
+
+    A `fitted_top`, in samples, is taken as it is.
+    """
     stated = stated_top(scan)
     whole, lead, more = scan, float(filter_delay(scan)), 0.0
     if stated is not None and abs(stated - lead) < SAME_TOP_SAMPLES:
         lead = stated
     elif stated is not None:
         more = stated
-    for turn in range(TOP_REFINEMENTS + 1):
+    more, refinements = (more, TOP_REFINEMENTS) if fitted_top is None else (fitted_top - lead, 0)
+    for turn in range(refinements + 1):
         scan = from_top(whole, lead + more)
         axes = scan.axes
         channels = single_channel(scan, [_water_from_top(water, more * axes.dwell_s) for water in waters], whiten)
@@ -50,7 +61,7 @@ def open_scan(scan: Scan, waters: list[Scan], predict: Predictor, claimed: tuple
 
         rough = align_roughly(channels.fids, axes, channels.calm)
         mean = _mean(channels, axes, rough)
-        if turn == TOP_REFINEMENTS or not (left_s := top_from_phases(mean, axes, models, more * axes.dwell_s)):
+        if turn == refinements or not (left_s := top_from_phases(mean, axes, models, more * axes.dwell_s)):
             break
         more += left_s / axes.dwell_s
         more *= abs(more) * axes.dwell_s * axes.width_scale > NEGLIGIBLE_S

@@ -89,11 +89,13 @@ def preprocess(
     predict: Predictor,
     alignment: str = "likelihood",
     user: Claim | None = None,
+    fitted_top: float | None = None,
 ) -> Preprocessed:
     """Find the echo top and the conditions, remove unstable artefacts, align, reject, average and reference."""
     user = user or Claim()
     metadata, messages = _read_claim(scan, user)
-    opened = open_scan(scan, references, predict, user.schemes or metadata.schemes, whiten=alignment != "registration")
+    whiten = alignment != "registration"
+    opened = open_scan(scan, references, predict, user.schemes or metadata.schemes, whiten, fitted_top)
     axes, channels, rough, start = opened.axes, opened.channels, opened.rough, opened.bearings
     unaligned = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
     noise = transient_noise(unaligned, axes)
