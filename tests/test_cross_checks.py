@@ -7,16 +7,17 @@ import shutil
 import struct
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from benchmarks.common import AXES_3T, CREATINE, WATER, acquisition_of, results_of
 from bids_mrs import code_digest
-from bids_mrs.api import process_file
-from bids_mrs.editing import MEGA_GABA, UNEDITED
+from bids_mrs.editing import MEGA_GABA, UNEDITED, EditMetadata
 from bids_mrs.io import nifti_mrs
 from bids_mrs.io.metabolite_names import known_name, with_qualifiers_dropped
+from bids_mrs.io.metadata import load_scan
 from bids_mrs.pipeline.analysis import analyse
 from bids_mrs.pipeline.tissue import Tissue
 from bids_mrs.runs import jobs, participant
@@ -123,10 +124,11 @@ def test_cases_from_another_simulator(cases, data):
         table = cases.table(f"sub-{name}").loc[MAIN]
         assert table.reliable.all() and table.water_reliable.all(), name
         assert_vouched_values_hold(table, clean, 0.07)
-    # This case has no usable water, and water informs the lineshape. So its twin is the clean scan without water.
-    dry = process_file(data.parent / "cases/inputs/sub-clean/mrs/sub-clean_svs.nii.gz")["metabolites"]
-    dry = {row["metabolite"]: row["ratio_tcr"] for row in dry if row["model"] == "lcm" and row["metabolite"] in MAIN}
-    assert cases.table("sub-falsecoils").query("reliable").ratio_tcr[MAIN].to_dict() == pytest.approx(dry, rel=0.02)
+    # This case has the clean scan's transients, but neither its water nor its editing metadata. Both inform the fit.
+    scan = load_scan(data.parent / "cases/inputs/sub-clean/mrs/sub-clean_svs.nii.gz").scan
+    bare = analyse(replace(scan, acquisition=replace(scan.acquisition, editing=EditMetadata())), [], Settings())
+    dry = {name: bare.fits["lcm"].estimates[name].ratio_tcr for name in MAIN}
+    assert cases.table("sub-falsecoils").query("reliable").ratio_tcr[MAIN].to_dict() == pytest.approx(dry, rel=0.001)
     for name in ("watersaturated", "waterlarger", "voxelatzero", "voxeltiny", "voxelforms"):
         assert cases.record(f"sub-{name}")["Status"] == "warn" and not cases.table(f"sub-{name}").water_reliable.any()
     for name in ("mapsmixed", "mapsoft2", "voxeltiny"):

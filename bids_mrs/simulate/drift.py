@@ -3,13 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bids_mrs.editing import Scheme
 from bids_mrs.simulate.doubts import OFFSET, OFFSET_STEP_HZ
-from bids_mrs.spectrum import Array, Basis, combination_matrix
+from bids_mrs.spectrum import Array, Basis, Doubt, Variations, combination_matrix
 
 DRIFT_NODE_HZ = 5.0
 LEAST_DRIFT_SHARE = 0.01
+# A gap in frequency between conditions may also come from a scanner's or converter's own correction, which the
+# pulses never saw. So the fit may take back what was allowed for it: none at 0, and all at 1.
+UNSEEN = Doubt("TowardEqualDrift", 0.5, (-0.5, 1.2))
+NOTABLE_GAP_HZ = 0.5
 
 
 def drift_weights(frequency_hz: Array, weights: Array) -> dict[float, float]:
@@ -40,4 +45,12 @@ def expecting_drift(basis: Basis, scheme: Scheme, drift_hz: Array, variance_hz2:
     changes += np.tensordot(combine * (own**2 + spread - mean**2), curvature, 1)
     signals = {key: fids + change for (key, fids), change in zip(basis.signals.items(), changes, strict=True)}
     doubts = tuple(replace(doubt, expected=mean) if doubt == OFFSET else doubt for doubt in basis.variations.doubts)
-    return replace(basis, signals=signals, variations=replace(basis.variations, doubts=doubts, by_offset=None))
+    variations = replace(basis.variations, doubts=doubts, by_offset=None)
+    if np.ptp(drift_hz) > NOTABLE_GAP_HZ:
+        variations = _with_doubt(variations, UNSEEN, -changes)
+    return replace(basis, signals=signals, variations=variations)
+
+
+def _with_doubt(variations: Variations, doubt: Doubt, term: Array) -> Variations:
+    terms = np.concatenate([variations.terms, term[None]], dtype=variations.terms.dtype)
+    return Variations((*variations.doubts, doubt), block_diag(variations.powers, 1), terms)
