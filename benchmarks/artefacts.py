@@ -51,10 +51,14 @@ def measured(subject: Subject) -> Array:
     return np.nan_to_num(np.array(values, float)) * (results.record["Status"] != "fail")
 
 
+def spoilt_by(kind: str, subject: Subject, seed: int, size: float = 1.0) -> Subject:
+    return KINDS[kind](subject, size, np.random.default_rng([seed, list(KINDS).index(kind)]))
+
+
 def twins(scheme: Scheme, in_blocks: bool, kinds: list[str], size: float, seed: int) -> tuple[Array, Array]:
     """The truth, and the measurements of the unspoilt scan and then of each kind."""
     subject, truth = simulated(scheme, in_blocks, seed)
-    spoilt = [KINDS[kind](subject, size, np.random.default_rng([seed, list(KINDS).index(kind)])) for kind in kinds]
+    spoilt = [spoilt_by(kind, subject, seed, size) for kind in kinds]
     return np.array([truth[name] for name in TARGETS]), np.array([measured(one) for one in (subject, *spoilt)])
 
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.artefacts import measured, real_subject, simulated, subject_of
+from benchmarks.artefacts import measured, real_subject, simulated, spoilt_by, subject_of
 from benchmarks.common import AXES_3T, acquisition_of, results_of, typical_scan
 from benchmarks.spoiling import KINDS
 from bids_mrs.api import process_file
@@ -193,9 +193,10 @@ def test_conditions_without_naa_do_not_hide_an_early_start(data):
     assert prepare(subject.scan, subject.waters, Settings()).echo_top == pytest.approx(2.2, abs=0.6)
 
 
-def test_the_fit_finds_an_early_start_that_an_echo_hides(data):
-    subject = simulated(HERCULES, False, 613)[0]
-    spoilt = KINDS["three at once"](subject, 1.0, np.random.default_rng([613, list(KINDS).index("three at once")]))
+@pytest.mark.parametrize("seed", [613, 725])
+def test_an_echo_does_not_hide_an_early_start(data, seed):
+    subject = simulated(HERCULES, False, seed)[0]
+    spoilt = spoilt_by("three at once", subject, seed)
     assert measured(spoilt)[:, 0] == pytest.approx(measured(subject)[:, 0], rel=0.06)
 
 
@@ -206,7 +207,7 @@ def test_the_fit_finds_an_early_start_that_an_echo_hides(data):
 )
 def test_an_echo_does_not_cost_a_scan_in_blocks(data, kind, seed):
     subject, truth = simulated(HERCULES, True, seed)
-    spoilt = KINDS[kind](subject, 1.0, np.random.default_rng([seed, list(KINDS).index(kind)]))
+    spoilt = spoilt_by(kind, subject, seed)
     value, error, reliable = measured(spoilt)[0]
     assert reliable and abs(value - truth["GABA+"]) < 3 * error
 
@@ -216,5 +217,5 @@ def test_an_echo_does_not_cost_a_scan_in_blocks(data, kind, seed):
 )
 def test_a_wandering_echo_leaves_both_targets_of_hercules(data, in_blocks, seed):
     subject = simulated(HERCULES, in_blocks, seed)[0]
-    spoilt = KINDS["wandering echo"](subject, 1.0, np.random.default_rng([seed, list(KINDS).index("wandering echo")]))
+    spoilt = spoilt_by("wandering echo", subject, seed)
     assert measured(spoilt)[:, 0] == pytest.approx(measured(subject)[:, 0], rel=0.06)

@@ -60,13 +60,13 @@ class Analysis:
         return fit_lcm(spectra, self.modelling.basis, self.modelling.model, linewidth_hz(self.fits["peaks"]))
 
 
-def prepare(scan: Scan, references: list[Scan], settings: Settings, fitted_top: float | None = None) -> Preprocessed:
+def prepare(scan: Scan, references: list[Scan], settings: Settings, known_top: float | None = None) -> Preprocessed:
     scan.acquisition.require_echo_time_s()
 
     def predict(scheme: Scheme, points: int) -> Basis:
         return landmark_basis(scan.acquisition, scan.axes.resized(points), settings, scheme)
 
-    return preprocess(scan, references, predict, settings.alignment, settings.claim, fitted_top)
+    return preprocess(scan, references, predict, settings.alignment, settings.claim, known_top)
 
 
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:

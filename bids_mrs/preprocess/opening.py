@@ -8,12 +8,20 @@ from bids_mrs.messages import Message
 from bids_mrs.preprocess.align.offsets import Offsets
 from bids_mrs.preprocess.align.rough import align_roughly, polarity_only
 from bids_mrs.preprocess.channels import Channels, single_channel
-from bids_mrs.preprocess.echo_top import NEGLIGIBLE_S, filter_delay, from_top, stated_top, top_from_phases, water_top
+from bids_mrs.preprocess.echo_top import (
+    NEGLIGIBLE_S,
+    SEARCHED_S,
+    filter_delay,
+    from_top,
+    stated_top,
+    top_from_phases,
+    water_top,
+)
 from bids_mrs.preprocess.layout.cues import Predictor
 from bids_mrs.preprocess.model_match import match_models
 from bids_mrs.preprocess.reference import Bearings, find_singlets
 from bids_mrs.preprocess.residual_water import remove_water
-from bids_mrs.spectrum import Array, Axes, Scan
+from bids_mrs.spectrum import Array, Axes, Scan, Spectra
 
 USUAL_SCHEMES = (UNEDITED, MEGA_GABA, MEGA_GSH, MEGA_LAC)
 TOP_REFINEMENTS = 2  # the second takes up what the decay over a long delay did to the first
@@ -37,11 +45,11 @@ def open_scan(
     predict: Predictor,
     claimed: tuple[Scheme, ...],
     whiten: bool,
-    fitted_top: float | None,
+    known_top: float | None,
 ) -> Opened:
     """A stated echo top is checked against the data too, since converters may have cut those samples already.
 
-    A `fitted_top`, in samples, is taken as it is.
+    A `known_top`, in samples, is taken as it is.
     """
     stated = stated_top(scan)
     whole, lead, more = scan, float(filter_delay(scan)), 0.0
@@ -49,7 +57,7 @@ def open_scan(
         lead = stated
     elif stated is not None:
         more = stated
-    more, refinements = (more, TOP_REFINEMENTS) if fitted_top is None else (fitted_top - lead, 0)
+    more, refinements = (more, TOP_REFINEMENTS) if known_top is None else (known_top - lead, 0)
     for turn in range(refinements + 1):
         scan = from_top(whole, lead + more)
         axes = scan.axes
@@ -69,6 +77,14 @@ def open_scan(
         channels.steps.insert(0, ("Time-domain shift", f"{top:.2f} samples, to the echo top"))
         channels.messages.append(_top_message(top, stated, axes))
     return Opened(channels, axes, *_bearings(channels, axes, rough, mean, models), top)
+
+
+def top_once_steady(spectra: Spectra, opened: Opened, predict: Predictor) -> float | None:
+    """In samples: another echo top, if the averages show one that unstable artefacts hid from the first look."""
+    axes, total = spectra.axes, spectra.combinations["sum"] * opened.channels.calm
+    cut_s = min(opened.echo_top * axes.dwell_s, SEARCHED_S[1])  # a longer one is a filter's, and beyond doubt
+    left_s = top_from_phases(total, axes, lambda: [predict(spectra.scheme, axes.points).signals["sum"]], cut_s)
+    return opened.echo_top + left_s / axes.dwell_s if left_s else None
 
 
 def _water_from_top(water: Scan, scan_top_s: float) -> Scan:

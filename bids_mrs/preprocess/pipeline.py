@@ -24,7 +24,7 @@ from bids_mrs.preprocess.layout.any_scheme import choose_layout
 from bids_mrs.preprocess.layout.cues import Cues, Predictor
 from bids_mrs.preprocess.layout.detect import Layout
 from bids_mrs.preprocess.model_match import match_models
-from bids_mrs.preprocess.opening import open_scan
+from bids_mrs.preprocess.opening import open_scan, top_once_steady
 from bids_mrs.preprocess.outliers import FEWEST_TO_JUDGE, balance, likeness
 from bids_mrs.preprocess.reference import find_singlets
 from bids_mrs.preprocess.residual_water import remove_water
@@ -89,13 +89,13 @@ def preprocess(
     predict: Predictor,
     alignment: str = "likelihood",
     user: Claim | None = None,
-    fitted_top: float | None = None,
+    known_top: float | None = None,
 ) -> Preprocessed:
     """Find the echo top and the conditions, remove unstable artefacts, align, reject, average and reference."""
     user = user or Claim()
     metadata, messages = _read_claim(scan, user)
     whiten = alignment != "registration"
-    opened = open_scan(scan, references, predict, user.schemes or metadata.schemes, whiten, fitted_top)
+    opened = open_scan(scan, references, predict, user.schemes or metadata.schemes, whiten, known_top)
     axes, channels, rough, start = opened.axes, opened.channels, opened.rough, opened.bearings
     unaligned = remove_offsets(channels.fids, axes, start.frequency_hz, start.phase_rad)
     noise = transient_noise(unaligned, axes)
@@ -122,6 +122,9 @@ def preprocess(
         step = one_step(transients, offsets, weights, change) if change and in_blocks(conditions) else None
         aligned *= (step.corrections if step else offsets.balance.corrections(axes))[conditions]
     spectra = average(aligned, axes, layout, weights)
+
+    if unstable and known_top is None and (top := top_once_steady(spectra, opened, predict)) is not None:
+        return preprocess(scan, references, predict, alignment, user, top)
 
     final = find_singlets(spectra.combinations["sum"] * channels.calm, axes)
     if not (is_brainlike := min(start.singlets, final.singlets) >= 2):
