@@ -1,6 +1,7 @@
 """Finding each transient's condition, and the unstable artefacts: each search needs the other."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -40,7 +41,8 @@ def label_transients(
         shutter = calm * unstable.free_of_echoes
         aligned = align_roughly(transients.fids, axes, shutter).remove_from(transients.fids, axes)
         bearings = find_singlets(aligned.mean(axis=0) * shutter, axes)
-        again = layout_of(remove_offsets(aligned, axes, bearings.frequency_hz, bearings.phase_rad))
-        if len(again.scheme.conditions) > len(layout.scheme.conditions):
-            return steadied_under(again)
+        with suppress(InputError):  # a second reading that settles nothing leaves the first standing
+            again = layout_of(remove_offsets(aligned, axes, bearings.frequency_hz, bearings.phase_rad))
+            if len(again.scheme.conditions) > len(layout.scheme.conditions):
+                return steadied_under(again)
     return layout, transients, unstable

@@ -59,6 +59,8 @@ def open_scan(
         more = stated
     more, refinements = (more, TOP_REFINEMENTS) if known_top is None else (known_top - lead, 0)
     for turn in range(refinements + 1):
+        if turn or known_top is not None:
+            more *= abs(more) * whole.axes.dwell_s * whole.axes.width_scale > NEGLIGIBLE_S
         scan = from_top(whole, lead + more)
         axes = scan.axes
         channels = single_channel(scan, [_water_from_top(water, more * axes.dwell_s) for water in waters], whiten)
@@ -72,7 +74,6 @@ def open_scan(
         if turn == refinements or not (left_s := top_from_phases(mean, axes, models, more * axes.dwell_s)):
             break
         more += left_s / axes.dwell_s
-        more *= abs(more) * axes.dwell_s * axes.width_scale > NEGLIGIBLE_S
     if top := lead + more:
         channels.steps.insert(0, ("Time-domain shift", f"{top:.2f} samples, to the echo top"))
         channels.messages.append(_top_message(top, stated, axes))
