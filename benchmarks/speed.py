@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,50 +39,46 @@ class Cost:
     mebibytes: float
 
 
-def suspect_seconds() -> float:
+def suspect_cost() -> Cost:
     import suspect
     from suspect.processing.frequency_correction import correct_frequency_and_phase
 
     data = suspect.MRSData(
         typical_scan(MEGA_GABA, Recipe()).fids[:, 0].conj().astype(complex), AXES_3T.dwell_s, AXES_3T.frequency_mhz
     )
-    times = []
-    for _ in range(REPEATS):
-        start = time.perf_counter()
-        correct_frequency_and_phase(data, data[0], method="rats")
-        times.append(time.perf_counter() - start)
-    return min(times)
+    start = time.perf_counter()
+    correct_frequency_and_phase(data, data[0], method="rats")
+    return Cost(time.perf_counter() - start, np.nan)
 
 
-class Runner:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+def command(folder: Path, *arguments: object, cold: bool = False) -> Cost:
+    """With an empty output folder and, if `cold`, an empty cache."""
+    for name in ("out", "cold"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    environment = os.environ | {"BIDS_MRS_CACHE": str(folder / ("cold" if cold else "cache")), "TMPDIR": str(folder)}
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", PROGRAM, *map(str, arguments)], env=environment, capture_output=True, check=True
+    )
+    return Cost(time.perf_counter() - start, int(done.stdout.split()[-1]) / 1024)
 
-    def command(self, *arguments: object, cold: bool = False) -> Cost:
-        """Of a few runs, each with an empty output folder and, if `cold`, an empty cache.
 
-        Other jobs only add time, so the least counts. The heap's layout moves memory either way, so the median does.
-        """
-        costs = []
-        for _ in range(REPEATS):
-            for name in ("out", "cache") if cold else ("out",):
-                shutil.rmtree(self.folder / name, ignore_errors=True)
-            environment = os.environ | {"BIDS_MRS_CACHE": str(self.folder / "cache"), "TMPDIR": str(self.folder)}
-            start = time.perf_counter()
-            done = subprocess.run(
-                [sys.executable, "-c", PROGRAM, *map(str, arguments)], env=environment, capture_output=True, check=True
-            )
-            costs.append(Cost(time.perf_counter() - start, int(done.stdout.split()[-1]) / 1024))
-        return Cost(min(one.seconds for one in costs), float(np.median([one.mebibytes for one in costs])))
+def participants(root: Path, count: int, *options: object, cold: bool = False) -> Callable[[], Cost]:
+    labels = [f"{number + 1:04d}" for number in range(count)]
+    arguments = root, root.parent / "out", "participant", "--nprocs", 1, *options, "--participant-label", *labels
+    return partial(command, root.parent, *arguments, cold=cold)
 
-    def run(self, root: Path, subjects: int, *options: object, cold: bool = False) -> Cost:
-        labels = [f"{number + 1:04d}" for number in range(subjects)]
-        return self.command(
-            root, self.folder / "out", "participant", "--nprocs", 1, *options, "--participant-label", *labels, cold=cold
-        )
 
-    def one_more(self, root: Path, *options: object) -> float:
-        return (self.run(root, 11, *options).seconds - self.run(root, 1, *options).seconds) / 10
+def in_turns(jobs: dict[str, Callable[[], Cost]]) -> dict[str, Cost]:
+    """A shared machine has slow spells of minutes. Taking turns keeps one from falling on all the runs of one job.
+
+    Such spells only add time, so the least counts. The heap's layout moves memory either way, so the median does.
+    """
+    rounds = [{name: job() for name, job in jobs.items()} for _ in range(REPEATS)]
+    return {
+        name: Cost(min(one[name].seconds for one in rounds), float(np.median([one[name].mebibytes for one in rounds])))
+        for name in jobs
+    }
 
 
 def with_head(root: Path) -> Path:
@@ -95,44 +93,55 @@ def with_head(root: Path) -> Path:
     return root
 
 
-def main(folder: Path) -> None:
-    board, runner = Scoreboard(), Runner(folder)
-    peer = suspect_seconds()
-    print(f"suspect's alignment of 320 transients: {peer:.2f} s")
-    mega, hercules = (
-        write_dataset(folder / "mega", 100, distinct=4),
-        write_dataset(folder / "hercules", 11, HERCULES, distinct=4),
-    )
-    board.check(
-        "First run, empty cache, with report / suspect", runner.run(mega, 1, cold=True).seconds / peer, high=1.5
-    )
-    job = runner.run(with_head(folder / "head"), 1)
-    board.check(
-        f"One job with a 0.9 mm head and its report ({job.seconds:.1f} s) / suspect", job.seconds / peer, high=1
-    )
-    board.check("  peak MiB", job.mebibytes, high=600)
-    board.check("--help, seconds", runner.command("--help").seconds, high=0.5)
-    for name, root, limit in (("MEGA", mega, 1 / 15), ("HERCULES", hercules, 1 / 4)):
-        plain = runner.one_more(root, "--no-reports")
-        board.check(f"One more {name} scan ({plain:.2f} s) / suspect", plain / peer, high=limit)
-        board.check("  with its report / without", runner.one_more(root) / plain, high=2)
-
-    coils = write_dataset(folder / "coils", 1, recipe=Recipe(coils=32))
-    board.check("A 32-coil scan, empty cache: peak MiB", runner.run(coils, 1, cold=True).mebibytes, high=450)
+def measure(folder: Path) -> dict[str, Cost]:
+    mega = write_dataset(folder / "mega", 100, distinct=4)
+    hercules = write_dataset(folder / "hercules", 11, HERCULES, distinct=4)
     long = write_dataset(folder / "long", 11, recipe=Recipe(transients=3200))
-    board.check("One more scan of 3,200 transients / of 320", runner.one_more(long) / runner.one_more(mega), high=11)
-    ten, hundred = runner.run(mega, 10), runner.run(mega, 100)
-    board.check("100 subjects / 10: time", hundred.seconds / ten.seconds, high=11)
-    board.check("100 subjects / 10: peak memory", hundred.mebibytes / ten.mebibytes, high=1.05)
-    board.check(
-        "Two processes / one, 100 subjects: throughput",
-        hundred.seconds / runner.run(mega, 100, "--nprocs", 2).seconds,
-        low=1.7,
-    )
-    crowd, alone = write_dataset(folder / "crowd", 1000), write_dataset(folder / "alone", 1)
-    board.check(
-        "One participant of 1,000 / alone", runner.run(crowd, 1).seconds / runner.run(alone, 1).seconds, high=1.2
-    )
+    for root in (mega, hercules):
+        participants(root, 1)()  # fills the cache
+    jobs = {
+        "suspect": suspect_cost,
+        "head": participants(with_head(folder / "head"), 1),
+        "first": participants(mega, 1, cold=True),
+        "help": partial(command, folder, "--help"),
+        "coils": participants(write_dataset(folder / "coils", 1, recipe=Recipe(coils=32)), 1, cold=True),
+        "crowd": participants(write_dataset(folder / "crowd", 1000), 1),
+        "alone": participants(write_dataset(folder / "alone", 1), 1),
+        "ten": participants(mega, 10),
+        "hundred": participants(mega, 100),
+        "two processes": participants(mega, 100, "--nprocs", 2),
+    }
+    for count in (1, 11):
+        jobs[f"{count} long"] = participants(long, count)
+        for name, root in (("MEGA", mega), ("HERCULES", hercules)):
+            jobs[f"{count} {name}"] = participants(root, count)
+            jobs[f"{count} {name} without report"] = participants(root, count, "--no-reports")
+    return in_turns(jobs)
+
+
+def main(folder: Path) -> None:
+    board, costs = Scoreboard(), measure(folder)
+    seconds = {name: cost.seconds for name, cost in costs.items()}
+    peer, head = seconds["suspect"], seconds["head"]
+
+    def one_more(name: str) -> float:
+        return (seconds[f"11 {name}"] - seconds[f"1 {name}"]) / 10
+
+    print(f"suspect's alignment of 320 transients: {peer:.2f} s")
+    board.check("First run, empty cache, with report / suspect", seconds["first"] / peer, high=1.5)
+    board.check(f"One job with a 0.9 mm head and its report ({head:.1f} s) / suspect", head / peer, high=1)
+    board.check("  peak MiB", costs["head"].mebibytes, high=600)
+    board.check("--help, seconds", seconds["help"], high=0.5)
+    for name, limit in (("MEGA", 1 / 15), ("HERCULES", 1 / 4)):
+        plain = one_more(f"{name} without report")
+        board.check(f"One more {name} scan ({plain:.2f} s) / suspect", plain / peer, high=limit)
+        board.check("  with its report / without", one_more(name) / plain, high=2)
+    board.check("A 32-coil scan, empty cache: peak MiB", costs["coils"].mebibytes, high=450)
+    board.check("One more scan of 3,200 transients / of 320", one_more("long") / one_more("MEGA"), high=11)
+    board.check("100 subjects / 10: time", seconds["hundred"] / seconds["ten"], high=11)
+    board.check("100 subjects / 10: peak memory", costs["hundred"].mebibytes / costs["ten"].mebibytes, high=1.05)
+    board.check("Two processes / one, 100 subjects: throughput", seconds["hundred"] / seconds["two processes"], low=1.7)
+    board.check("One participant of 1,000 / alone", seconds["crowd"] / seconds["alone"], high=1.2)
     board.finish()
 
 
