@@ -246,7 +246,8 @@ class SignalModel:
 
     def delay_s(self, theta: Array) -> float:
         """An echo top τ after the first sample gives the first-order phase exp(−2πi f τ)."""
-        return 0.0 if self.tilt is None else -float(theta[-1]) / (2 * np.pi * self.axes.frequency_mhz)
+        *_, tilt = self._split(theta)
+        return 0.0 if self.tilt is None else -float(tilt[0]) / (2 * np.pi * self.axes.frequency_mhz)
 
     def _split(self, theta: Array) -> list[Array]:
         sizes = [len(self.shared), len(self.ripples), len(self.own) * len(self.groups), len(self.relaxation)]

@@ -17,7 +17,7 @@ MOST_T2_SHARE = 0.5  # of water's width; a phantom's narrow water leaves no room
 BEST_WIDTH_HZ_PER_T = 1.35
 # The Lorentzian share of that width, and its SD. Water gave 0.7 to 0.9 in seven real scans at 3 to 9.4 T.
 TISSUE_SHARE = (0.8, 0.2)
-SHIM_SHARE = (0.25, 0.4)  # the same of any further width, which a poor shim makes mostly Gaussian
+SHIM_SHARE = (0.25, 0.4)  # the same of any further width: a wide guess, as a poor shim is mostly Gaussian
 
 
 def natural_width_hz(width_hz: float, axes: Axes) -> float:

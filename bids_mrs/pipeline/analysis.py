@@ -70,14 +70,11 @@ def prepare(scan: Scan, references: list[Scan], settings: Settings, known_top: f
 
 
 def analyse(scan: Scan, references: list[Scan], settings: Settings) -> Analysis:
-    return from_fitted_top(scan, references, fit_models(scan, prepare(scan, references, settings), settings), settings)
-
-
-def from_fitted_top(scan: Scan, references: list[Scan], analysis: Analysis, settings: Settings) -> Analysis:
-    """Start anew if the fit shows a delay that the singlets did not, as under lipid or an echo.
+    """Prepare and fit. Start anew if the fit shows a delay that the singlets did not, as under lipid or an echo.
 
     With a user's basis, the delay may as well be that of the basis.
     """
+    analysis = fit_models(scan, prepare(scan, references, settings), settings)
     for _ in range(0 if settings.basis else MOST_RESTARTS):
         prepared, fit = analysis.prepared, analysis.own_fit
         if not (fit and prepared.is_brainlike and abs(fit.delay_s) * scan.axes.width_scale > NEGLIGIBLE_S):

@@ -7,7 +7,7 @@ from bids_mrs.checks.inputs import cross_check
 from bids_mrs.io.metadata import LoadedScan
 from bids_mrs.io.participants import Event
 from bids_mrs.messages import Message
-from bids_mrs.pipeline.analysis import Analysis, fit_models, from_fitted_top, linewidth_hz, prepare
+from bids_mrs.pipeline.analysis import Analysis, analyse, linewidth_hz
 from bids_mrs.pipeline.events import event_effects
 from bids_mrs.pipeline.judging import judge, mark_reliability
 from bids_mrs.pipeline.record import base_record, description
@@ -48,11 +48,8 @@ def process(
     checked = cross_check(loaded.scan, waters)
     for scan, settings, of_parts in _parts(checked.scan, chosen):
         # Combine coils, find the conditions, remove unstable artefacts, align, average, and remove water.
-        prepared = prepare(scan, checked.waters, settings)
-        # Simulate the basis, remove steady artefacts, and fit the model and the peaks.
-        analysis = fit_models(scan, prepared, settings)
-        # Do both again if the fit shows that the echo top was missed.
-        analysis = from_fitted_top(scan, checked.waters, analysis, settings)
+        # Then simulate the basis, remove steady artefacts, and fit the model and the peaks.
+        analysis = analyse(scan, checked.waters, settings)
         prepared, fits, own_fit = analysis.prepared, analysis.fits, analysis.own_fit
         # Refer the amplitudes to creatine, NAA and water, with relaxation and tissue.
         references, of_references = choose_references(scan, analysis, tissue, settings)

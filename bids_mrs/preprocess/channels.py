@@ -52,7 +52,7 @@ def single_channel(scan: Scan, references: list[Scan], whiten: bool) -> Channels
     weights = coil_weights(raw, scan.axes, guide, whiten)
     fids = combine_coils(raw, weights)[screening.usable]
     unit = 2.0 ** round(float(np.log2(np.abs(fids).max())))
-    fids = (fids * (1 / unit)).astype(np.complex64, copy=False)
+    fids = (fids / unit).astype(np.complex64, copy=False)
     if len(weights) > 1:
         method = "noise-whitened" if whiten else "signal over noise squared"
         steps.append(("RF coil combination", f"{method}, weights from {'water' if guide else 'the scan itself'}"))

@@ -49,7 +49,7 @@ def open_scan(
 ) -> Opened:
     """A stated echo top is checked against the data too, since converters may have cut those samples already.
 
-    A `known_top`, in samples, is taken as it is.
+    A `known_top`, in samples, takes the place of that search.
     """
     stated = stated_top(scan)
     whole, lead, more = scan, float(filter_delay(scan)), 0.0

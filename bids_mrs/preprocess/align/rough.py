@@ -38,14 +38,14 @@ def align_roughly(fids: Array, axes: Axes, calm: Array | None = None) -> Offsets
     viewed = fids[:, : short.points] * (window if calm is None else window * calm[: short.points])
     noise = transient_noise(fids, axes)
     wide, lipid_free = (_Band(viewed, short, band_ppm, noise) for band_ppm in (BAND_PPM, LIPID_FREE_PPM))
-    second = lipid_free.align()
-    best = lipid_free.match(second)
+    by_shared = lipid_free.align()
+    best = lipid_free.match(by_shared)
     # Editing erases NAA from some transients. From one of those as a template, all the others would share an error
     # that their own NAA then holds fast. Creatine and choline are in all of them, and so give the start if they can.
-    first = wide.align(second if np.median(best) ** 2 > CLEAR_LOG_ODDS * lipid_free.noise_power else None)
-    got = lipid_free.match(first)
+    by_all = wide.align(by_shared if np.median(best) ** 2 > CLEAR_LOG_ODDS * lipid_free.noise_power else None)
+    got = lipid_free.match(by_all)
     thrown = (got < THROWN_MATCH * best) & (best**2 - got * np.abs(got) > THROWN_LOG_ODDS * lipid_free.noise_power)
-    return second if thrown.mean() > MOST_THROWN_SHARE else first
+    return by_shared if thrown.mean() > MOST_THROWN_SHARE else by_all
 
 
 class _Band:

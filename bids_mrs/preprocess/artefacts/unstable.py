@@ -102,12 +102,12 @@ def find_unstable(
     free = (1 - during[is_echo].max(axis=0, initial=0.0)).astype(np.float32)
     remnants = []
     # Echoes are kept apart: their mean may be far beyond their scatter, and must not drag other shapes along.
-    for kind in (is_echo, ~is_echo):
+    for kind, most_count in ((is_echo, ECHO_COUNT), (~is_echo, np.inf)):
         for condition in range(len(means) if kind.any() else 0):
             own = np.ix_(usual & (conditions == condition), kind)
             amounts[own], covariance, count = _about_centre(amounts[own])
-            count = min(count, ECHO_COUNT) if kind is is_echo else count
-            remnants += [(condition, fid) for fid in _left_in_mean(shapes[kind], covariance, count, variance)]
+            left = _left_in_mean(shapes[kind], covariance, min(count, most_count), variance)
+            remnants += [(condition, fid) for fid in left]
     sizes = np.sqrt(np.mean(np.abs(amounts) ** 2, axis=0))
     variation = amounts.astype(aligned.dtype) @ shapes.astype(aligned.dtype)
     return Unstable(variation, remnants, _described(sizes[:, None] * shapes, axes), free)
